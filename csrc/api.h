@@ -1,0 +1,189 @@
+// The border between the binding and the kernels: plain structs and pointers.
+//
+// Note [One copy per target]
+// The kernels are compiled once per CPU target. The linker keeps one copy of any inline function
+// or template that two targets share, and that copy may hold AVX instructions. So this header
+// defines no function, everything in simd/ and kernels/ lives in the target's own namespace, and
+// none of it uses a std:: template or a global with a run-time initialiser.
+//
+// Note [Same bits]
+// A row's result depends on that row alone. Work is cut into tasks by size, never by thread
+// count, and sums over tasks are taken in task order. A lane never changes its rule because of
+// its neighbours. Multiply-adds are fused only where the source says fma().
+#pragma once
+
+#include <stdint.h>
+
+namespace tmn {
+
+constexpr int kMaxQuadrature = 6;
+constexpr int kSobolBits = 30;
+
+// Vectors, one per row. A row stride of 0 shares one among all rows.
+struct Rows {
+  const void* data;  // null: every entry is `fill`
+  bool single;       // float32, else float64
+  int64_t stride, column_stride;
+  double fill;
+};
+
+// `count` square matrices: one for all rows, one per row, or the one that `index` names.
+struct Matrices {
+  const void* data;
+  bool single;
+  int64_t count, stride, row_stride, column_stride;
+  const int64_t* index;
+};
+
+// Where a gradient goes: `count` contiguous blocks, mapped to rows as in Matrices.
+struct Output {
+  double* data;  // null: not wanted
+  int64_t count, width;
+  const int64_t* index;
+};
+
+// Mirrored by Fault in torchmnorm/_faults.py.
+enum Fault : uint8_t {
+  kSound,
+  kSingular,
+  kSigmaNotFinite,
+  kAsymmetric,
+  kIndefinite,
+  kLowerNaN,
+  kUpperNaN,
+  kMeanNotFinite,
+  kReversed,
+  kPointNaN,
+  kSingularGiven,
+  kNoSigmaGradient,
+  kNoLimitGradient,
+  kTooManyComponents,
+  kEmptyBox,
+  kHopeless,
+};
+
+struct Report {
+  int64_t first_fault;  // row * 256 + Fault of the first bad row, else INT64_MAX
+  int64_t capped_rows;  // rows that ran out of draws before they met rtol
+};
+
+struct Runtime {
+  void (*parallel)(int64_t tasks, void (*body)(void* context, int64_t task), void* context);
+  void (*poll)();  // throws if the user has interrupted the call
+  int threads;
+  Report* report;
+};
+
+enum Ordering { kOrderNone, kOrderMean, kOrderVariance };
+
+struct GhkOptions {
+  int64_t draws;  // 0: by dimension
+  int64_t max_draws;
+  double rtol;  // 0: none
+  Ordering ordering;
+  bool tilt;
+  const int32_t* sobol;  // per axis, kSobolBits direction numbers and a digital shift
+  const double* points;  // (draws, point_stride) uniforms in place of the Sobol points, or null
+  int64_t point_stride;
+};
+
+struct Boxes {
+  int64_t rows, m;
+  Rows lower, upper, mean;
+  Matrices sigma;
+  double tolerance;  // how far below zero an eigenvalue of the correlation matrix may be
+};
+
+struct BoxJob {
+  Boxes boxes;
+  int quadrature_limit;  // rows with more bounded components go to GHK,
+  bool quadrature_only;  // or are a fault
+  bool precise;          // full accuracy in the tails of 4 and 5 components, at any cost
+  bool log;
+  GhkOptions ghk;
+  double* value;
+  double* error;  // null: not wanted
+
+  // For gradients, which are of the sum of weight * value.
+  Rows weight;
+  const double* known;  // the forward pass's values, or null
+  Output d_lower, d_upper, d_mean, d_sigma;
+};
+
+struct DensityJob {
+  int64_t rows, m;
+  Rows x, mean;
+  Matrices sigma;
+  bool is_factor;  // `sigma` holds Cholesky factors
+  double tolerance;
+  bool log;
+  double* value;
+
+  Rows weight;
+  Output d_x, d_mean, d_sigma;
+};
+
+struct TruncatedJob {
+  Boxes boxes;
+  GhkOptions ghk;
+  int64_t samples;
+  const int64_t* seeds;  // one per row
+  double* draws;         // (rows, samples, m)
+  double* mean;          // (rows, m)
+  double* covariance;    // (rows, m, m)
+};
+
+struct MatrixJob {
+  int64_t m;
+  Matrices sigma;
+  double tolerance;
+  const bool* given;  // (sigma.count, m), for the sweep
+  double* result;     // (sigma.count, m, m)
+  double* summary;    // (sigma.count,)
+};
+
+struct ProductJob {
+  int64_t rows, height, width;
+  Matrices matrix;   // height x width
+  Rows left, right;  // of length height and width
+  Output result;
+};
+
+// Mirrored by Special in torchmnorm/_ops/special.py.
+enum Special { kExp, kLog, kCdf, kLogCdf, kScaledTail, kQuantile, kLogQuantile };
+
+struct SpecialJob {
+  Special function;
+  int64_t count;
+  Rows x;
+  double* result;
+};
+
+struct StudentJob {
+  int64_t rows;
+  Rows t, df;
+  double *log_tail, *d_df;
+};
+
+struct Kernels {
+  const char* name;
+  void (*box)(const BoxJob&, const Runtime&);
+  void (*box_gradient)(const BoxJob&, const Runtime&);
+  void (*density)(const DensityJob&, const Runtime&);
+  void (*density_gradient)(const DensityJob&, const Runtime&);
+  void (*truncated_sample)(const TruncatedJob&, const Runtime&);
+  void (*truncated_moments)(const TruncatedJob&, const Runtime&);
+  void (*sweep)(const MatrixJob&, const Runtime&);
+  void (*square_root)(const MatrixJob&, const Runtime&);
+  void (*matvec)(const ProductJob&, const Runtime&);
+  void (*outer_sum)(const ProductJob&, const Runtime&);
+  void (*special)(const SpecialJob&, const Runtime&);
+  void (*student_tail)(const StudentJob&, const Runtime&);
+};
+
+// The best target of this CPU, or the one that TORCHMNORM_CPU_TARGET names.
+const Kernels& active_kernels();
+// The targets that this CPU can run, best last, ending in a null pointer.
+const Kernels* const* supported_kernels();
+
+}  // namespace tmn

@@ -1,0 +1,32 @@
+// The fall-back for four to six components: tilted GHK on a periodised lattice. In so few
+// dimensions it converges like a quadrature rule, and its weights are all positive.
+#pragma once
+
+#include "gassmann.h"
+#include "ghk.h"
+
+namespace tmn::TMN_TARGET {
+
+// One lane of a box; its derivatives go to the same lane of `out`, if that is given.
+TMN_OUTLINE Estimate lattice(const Box& box, int lane, const Runtime& runtime, Derivatives* out) {
+  constexpr Request kRequest{512, 1 << 16, 2e-6, true, kOrderMean, true, false, true};
+  Problem problem;
+  problem.x.resize(box.m), problem.r.zeros(box.m);
+  problem.singular = least_residual_variance(box)[lane] < 1e-14;
+  for (int i = 0; i < box.m; ++i) {
+    problem.x.set(i, {box.x[i].low[lane], box.x[i].high[lane], box.x[i].width[lane]});
+    for (int j = 0; j < box.m; ++j) problem.r[i][j] = i == j ? 1 : box.r[pair(i, j)].high[lane];
+  }
+  Gradient gradient;
+  const Estimate estimate =
+      Ghk().run(problem, Points::lattice(), kRequest, runtime, out ? &gradient : nullptr);
+  for (int i = 0; i < box.m && out; ++i) {
+    out->at_low[i].at(lane) = gradient.at_low[i];
+    out->at_high[i].at(lane) = gradient.at_high[i];
+    out->shift[i].at(lane) = gradient.shift[i];
+    for (int j = 0; j <= i; ++j) out->second[entry_of(i, j)].at(lane) = gradient.second[i][j];
+  }
+  return estimate;
+}
+
+}  // namespace tmn::TMN_TARGET

@@ -1,0 +1,173 @@
+// Dense linear algebra with a fixed order of operations: see Note [Same bits].
+#pragma once
+
+#include "tasks.h"
+
+namespace tmn::TMN_TARGET {
+
+// Rows of a matrix are padded to whole vectors, so that loops over them need no remainder.
+TMN_INLINE int64_t padded(int64_t size) { return round_up(size, Slim::kLanes); }
+
+// Rows of a register tile: as many as leave registers for the operands.
+constexpr int kTile = native::kWidth == 8 ? 4 : 2;
+
+// sums[r] += sum over j in [begin, end) of a[r * row_step + j * step] * x[j], in order of j.
+template <class T>
+TMN_INLINE void tile_product(const double* a, int64_t row_step, int64_t step, const T* x,
+                             int64_t begin, int64_t end, T (&sums)[kTile]) {
+  for (int64_t j = begin; j < end; ++j) {
+    const T column = x[j];
+    TMN_UNROLL for (int r = 0; r < kTile; ++r) {
+      sums[r] = fma(T(a[r * row_step + j * step]), column, sums[r]);
+    }
+  }
+}
+
+// y[i] += sum over k < count of weights[k * weight_step] * rows[k * stride + i], in order of k.
+// The range of i is [begin, end) widened to whole vectors.
+inline void add_rows(double* y, const double* rows, int64_t stride, const double* weights,
+                     int64_t weight_step, int64_t count, int64_t begin, int64_t end) {
+  const auto run = [&](auto sum, int64_t i) {
+    using T = decltype(sum);
+    for (int64_t k = 0; k < count; ++k) {
+      sum = fma(T(weights[k * weight_step]), T::load(rows + k * stride + i), sum);
+    }
+    sum.store(y + i);
+  };
+  int64_t i = begin / Slim::kLanes * Slim::kLanes;
+  for (; i + Pack<8>::kLanes <= end; i += Pack<8>::kLanes) run(Pack<8>::load(y + i), i);
+  for (; i + V::kLanes <= padded(end); i += V::kLanes) run(V::load(y + i), i);
+  for (; i < end; i += Slim::kLanes) run(Slim::load(y + i), i);
+}
+
+inline double dot(const double* a, const double* b, int64_t count) {
+  Slim sums = 0;
+  int64_t i = 0;
+  for (; i + Slim::kLanes <= count; i += Slim::kLanes) {
+    sums = fma(Slim::load(a + i), Slim::load(b + i), sums);
+  }
+  double sum = lane_sum(sums);
+  for (; i < count; ++i) sum = fma(a[i], b[i], sum);
+  return sum;
+}
+
+// A square matrix with padded rows, and spare rows so that a last tile may overhang.
+struct Square {
+  int64_t size = 0, stride = 0;
+  Buffer<double> data;
+
+  void zeros(int64_t new_size) {
+    size = new_size;
+    stride = padded(size);
+    // A power of two would map a whole column to one cache set.
+    if (stride % 64 == 0) stride += Slim::kLanes;
+    data.zeros((size + kTile) * stride + kTile);
+  }
+  void assign(const Square& other) {
+    zeros(other.size);
+    copy<double>(data, other.data, size * stride);
+  }
+  TMN_INLINE double* operator[](int64_t row) const { return data + row * stride; }
+};
+
+// Overwrites the upper triangle of `a` with U, where a = U'U. Gives the smallest ratio of a pivot
+// to its diagonal entry, and stops at the first that is not positive.
+inline double cholesky(Square& a, const Runtime& runtime) {
+  constexpr int64_t kSmall = 32;
+  double on_stack[kSmall];
+  Buffer<double> on_heap;
+  double* weights = a.size <= kSmall ? on_stack : on_heap.reserve(a.size);
+  double smallest = 1;
+  for (int64_t j = 0; j < a.size; ++j) {
+    if (j % 64 == 63) runtime.poll();
+    double* row = a[j];
+    const double diagonal = row[j];
+    for (int64_t k = 0; k < j; ++k) weights[k] = -a[k][j];
+    add_rows(row, a[0], a.stride, weights, 1, j, j, a.size);
+    if (!(row[j] > 0)) return 0;
+    smallest = min(smallest, row[j] / diagonal);
+    const double root = sqrt(row[j]), inverse = 1 / root;
+    fill(row, j, 0.0);
+    row[j] = root;
+    for (int64_t i = j + 1; i < a.size; ++i) row[i] *= inverse;
+  }
+  return smallest;
+}
+
+// The same arithmetic with one matrix per lane, on the upper triangle of a[i * m + j].
+TMN_INLINE V cholesky(V* a, int m) {
+  V smallest = 1;
+  for (int j = 0; j < m; ++j) {
+    V* row = a + j * m;
+    const V diagonal = row[j];
+    for (int k = 0; k < j; ++k) {
+      for (int i = j; i < m; ++i) row[i] = fma(-a[k * m + j], a[k * m + i], row[i]);
+    }
+    smallest = min(smallest, select(row[j] > 0.0, row[j] / diagonal, 0));
+    row[j] = sqrt(row[j]);
+    const V inverse = 1.0 / row[j];
+    for (int i = j + 1; i < m; ++i) row[i] *= inverse;
+  }
+  return smallest;
+}
+
+// Solves U'U x = b in place.
+inline void cholesky_solve(const Square& u, double* x) {
+  for (int64_t j = 0; j < u.size; ++j) {
+    const double* row = u[j];
+    const double solved = x[j] /= row[j];
+    for (int64_t i = j + 1; i < u.size; ++i) x[i] = fma(-solved, row[i], x[i]);
+  }
+  for (int64_t j = u.size - 1; j >= 0; --j) {
+    x[j] = (x[j] - dot(u[j] + j + 1, x + j + 1, u.size - j - 1)) / u[j][j];
+  }
+}
+
+// Overwrites b with U^-1 b, for an upper triangular U.
+inline void solve_upper(const Square& u, Square& b, const Runtime& runtime) {
+  Buffer<double> weights(u.size);
+  for (int64_t j = u.size - 1; j >= 0; --j) {
+    if (j % 64 == 63) runtime.poll();
+    const int64_t later = u.size - j - 1;
+    for (int64_t k = 0; k < later; ++k) weights[k] = -u[j][j + 1 + k];
+    add_rows(b[j], b[j + 1], b.stride, weights, 1, later, 0, b.size);
+    const double inverse = 1 / u[j][j];
+    for (int64_t i = 0; i < b.size; ++i) b[j][i] *= inverse;
+  }
+}
+
+inline void transpose(Square& a) {
+  for (int64_t i = 0; i < a.size; ++i) {
+    for (int64_t j = 0; j < i; ++j) swap(a[i][j], a[j][i]);
+  }
+}
+
+// sums[i][j] += left[i] * right[j] for j <= i, summed over the lanes of `blocks` vectors that lie
+// `step` apart. Both arrays have four spare entries after the last.
+template <class T>
+void add_lower_products(Square& sums, const T* left, const T* right, int64_t blocks, int64_t step) {
+  constexpr int kParts = T::kLanes / Slim::kLanes, kColumns = 4;
+  for (int64_t i = 0; i < sums.size; i += kTile) {
+    for (int64_t j = 0; j < min(i + kTile, sums.size); j += kColumns) {
+      Slim tile[kTile][kColumns];
+      TMN_UNROLL for (auto& row : tile) TMN_UNROLL for (Slim& sum : row) sum = 0;
+      for (int64_t block = 0; block < blocks * step; block += step) {
+        for (int part = 0; part < kParts; ++part) {
+          TMN_UNROLL for (int r = 0; r < kTile; ++r) {
+            const Slim a = Slim::load(&left[block + i + r].v[part]);
+            TMN_UNROLL for (int c = 0; c < kColumns; ++c) {
+              tile[r][c] = fma(a, Slim::load(&right[block + j + c].v[part]), tile[r][c]);
+            }
+          }
+        }
+      }
+      TMN_UNROLL for (int r = 0; r < kTile; ++r) {
+        TMN_UNROLL for (int c = 0; c < kColumns; ++c) {
+          if (i + r < sums.size && j + c <= i + r) sums[i + r][j + c] += lane_sum(tile[r][c]);
+        }
+      }
+    }
+  }
+}
+
+}  // namespace tmn::TMN_TARGET

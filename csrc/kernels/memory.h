@@ -1,0 +1,134 @@
+// Owned arrays, and reading the strided inputs.
+#pragma once
+
+#include <new>
+
+#include "../api.h"
+#include "../simd/pack.h"
+
+namespace tmn::TMN_TARGET {
+
+// An uninitialised array. Stands in for std::vector: see Note [One copy per target].
+template <class T>
+class Buffer {
+ public:
+  Buffer() = default;
+  explicit Buffer(int64_t size) { reserve(size); }
+  Buffer(const Buffer&) = delete;
+  Buffer& operator=(const Buffer&) = delete;
+  ~Buffer() { ::operator delete(block_); }
+
+  // Growing discards the contents.
+  T* reserve(int64_t size) {
+    if (size > capacity_) {
+      void* grown = ::operator new(size * sizeof(T) + 63);
+      ::operator delete(block_);
+      block_ = grown;
+      data_ = reinterpret_cast<T*>((reinterpret_cast<uintptr_t>(grown) + 63) & ~uintptr_t{63});
+      capacity_ = size;
+    }
+    return data_;
+  }
+  T* zeros(int64_t size) {
+    reserve(size);
+    if (size > 0) __builtin_memset(static_cast<void*>(data_), 0, size * sizeof(T));
+    return data_;
+  }
+  operator T*() const { return data_; }
+
+ private:
+  void* block_ = nullptr;
+  T* data_ = nullptr;
+  int64_t capacity_ = 0;
+};
+
+template <class T>
+TMN_INLINE void fill(T* to, int64_t count, T value) {
+  for (int64_t i = 0; i < count; ++i) to[i] = value;
+}
+
+template <class T>
+TMN_INLINE void copy(T* to, const T* from, int64_t count) {
+  for (int64_t i = 0; i < count; ++i) to[i] = from[i];
+}
+
+TMN_INLINE double read(const void* data, bool single, int64_t offset) {
+  return single ? static_cast<const float*>(data)[offset]
+                : static_cast<const double*>(data)[offset];
+}
+
+template <class T, class Offset>
+TMN_INLINE T gather(const void* data, bool single, Offset offset) {
+  if (single) return T::generate([&](int i) { return static_cast<const float*>(data)[offset(i)]; });
+  return T::generate([&](int i) { return static_cast<const double*>(data)[offset(i)]; });
+}
+
+TMN_INLINE double entry(const Rows& x, int64_t row, int64_t column = 0) {
+  return x.data ? read(x.data, x.single, row * x.stride + column * x.column_stride) : x.fill;
+}
+
+TMN_INLINE double entry(const Matrices& x, int64_t matrix, int64_t i, int64_t j) {
+  return read(x.data, x.single, matrix * x.stride + i * x.row_stride + j * x.column_stride);
+}
+
+TMN_INLINE double symmetric_entry(const Matrices& x, int64_t matrix, int64_t i, int64_t j) {
+  return 0.5 * entry(x, matrix, i, j) + 0.5 * entry(x, matrix, j, i);
+}
+
+TMN_INLINE int64_t matrix_of(const Matrices& x, int64_t row) {
+  return x.count == 1 ? 0 : x.index ? x.index[row] : row;
+}
+
+TMN_INLINE bool is_shared(const Matrices& x) { return x.count == 1 || x.stride == 0; }
+
+// The rows in the lanes of a vector: consecutive ones, or a list. Spare lanes repeat the last.
+template <class T>
+struct Lanes {
+  int64_t first;
+  int count;
+  const int64_t* list;
+
+  Lanes(int64_t begin, int64_t end, const int64_t* rows = nullptr)
+      : first(begin), count(int(min<int64_t>(end - begin, T::kLanes))), list(rows) {}
+
+  TMN_INLINE int64_t row(int lane) const {
+    const int64_t place = first + min(lane, count - 1);
+    return list ? list[place] : place;
+  }
+  TMN_INLINE bool is_run() const { return !list && count == T::kLanes; }
+  TMN_INLINE typename T::Flags used() const { return T::first_lanes(count); }
+
+  TMN_INLINE T column(const Rows& x, int64_t column = 0) const {
+    if (!x.data || x.stride == 0) return entry(x, 0, column);
+    return strided(x.data, x.single, column * x.column_stride, x.stride);
+  }
+  TMN_INLINE T element(const Matrices& x, int64_t i, int64_t j) const {
+    if (is_shared(x)) return entry(x, 0, i, j);
+    const int64_t offset = i * x.row_stride + j * x.column_stride;
+    return x.index ? indexed(x, offset) : strided(x.data, x.single, offset, x.stride);
+  }
+  // Writes to[row * stride] for every row.
+  TMN_INLINE void put(double* to, T values, int64_t stride = 1) const {
+    if (!is_run()) {
+      for (int lane = 0; lane < count; ++lane) to[row(lane) * stride] = values[lane];
+    } else if (stride == 1) {
+      values.store(to + first);
+    } else {
+      to += first * stride;
+      TMN_UNROLL for (int lane = 0; lane < T::kLanes; ++lane) to[lane * stride] = values[lane];
+    }
+  }
+
+ private:
+  TMN_OUTLINE T strided(const void* data, bool single, int64_t offset, int64_t stride) const {
+    if (!is_run()) return gather<T>(data, single, [&](int i) { return offset + row(i) * stride; });
+    offset += first * stride;
+    if (stride == 1 && !single) return T::load(static_cast<const double*>(data) + offset);
+    return gather<T>(data, single, [&](int i) { return offset + i * stride; });
+  }
+  TMN_OUTLINE T indexed(const Matrices& x, int64_t offset) const {
+    return gather<T>(x.data, x.single, [&](int i) { return offset + x.index[row(i)] * x.stride; });
+  }
+};
+
+}  // namespace tmn::TMN_TARGET

@@ -1,0 +1,172 @@
+// Turns a box of any size into the sequence of conditional intervals that GHK draws from.
+#pragma once
+
+#include "../simd/normal.h"
+#include "linear.h"
+
+namespace tmn::TMN_TARGET {
+
+// A padded array of intervals.
+struct Intervals {
+  Buffer<double> low, high, width;
+
+  void resize(int64_t size) {
+    fill(low.reserve(padded(size)), padded(size), -kInf);
+    fill(high.reserve(padded(size)), padded(size), kInf);
+    fill(width.reserve(padded(size)), padded(size), kInf);
+  }
+  Interval<double> get(int64_t i) const { return {low[i], high[i], width[i]}; }
+  void set(int64_t i, const Interval<double>& x) {
+    low[i] = x.low, high[i] = x.high, width[i] = x.width;
+  }
+  TMN_INLINE Interval<Slim> standardised(int64_t first, Slim mean, Slim inverse_sd) const {
+    return {(Slim::load(low + first) - mean) * inverse_sd,
+            (Slim::load(high + first) - mean) * inverse_sd, Slim::load(width + first) * inverse_sd};
+  }
+};
+
+// One row, with zero means and unit variances.
+struct Problem {
+  Intervals x;
+  Square r;
+  bool singular = false;
+  int64_t size() const { return r.size; }
+};
+
+// Note [Followers]
+// With a singular matrix, some components have no variance left once a certain one is drawn.
+// They follow that leader in the order, draw nothing, and narrow its interval instead
+// (Genz and Kwong 2000).
+struct Plan {
+  int64_t size = 0;
+  Buffer<int64_t> order;      // the problem's component at each place
+  Buffer<int64_t> followers;  // how many follow a leader; -1 for a follower
+  Intervals x;                // the problem's limits, in this order
+  Square factor;              // the transposed Cholesky factor, with a zero row for a follower
+  Buffer<double> scale;       // the coefficient on its own draw, or on its leader's
+  Buffer<double> centre;      // the conditional mean, with earlier draws at their expectations
+  Buffer<double> tilt;
+  double bound = 0;  // no draw's log weight is above it
+  Square unit;       // row i of the factor over scale[i], strictly below its leader
+  Buffer<double> variance, work;
+
+  // Genz and Bretz 2009, section 4.1.3: at each step take the component with the least mass, or
+  // the least truncated variance. The first `fixed` components keep their places.
+  void factorise(const Problem& problem, Ordering ordering, int64_t fixed, const Runtime& runtime) {
+    size = problem.size();
+    bound = 0;
+    order.reserve(size), followers.reserve(size), x.resize(size), factor.zeros(size);
+    centre.zeros(padded(size)), tilt.zeros(size), work.reserve(padded(size));
+    fill(scale.reserve(padded(size)), padded(size), 1.0);
+    fill(variance.reserve(padded(size)), padded(size), 1.0);
+    for (int64_t i = 0; i < size; ++i) order[i] = i, x.set(i, problem.x.get(i));
+    for (int64_t j = 0, steps = 1; j < size; j += 1 + followers[j], ++steps) {
+      if (steps % 32 == 0) runtime.poll();
+      if (ordering != kOrderNone && j >= fixed) exchange(j, tightest(j, ordering), j);
+      eliminate(problem.r, j);
+      followers[j] = 0;
+      for (int64_t i = j + 1; i < size; ++i) {
+        variance[i] = max(variance[i], 1e-17);
+        if (!problem.singular || variance[i] > 1e-9) continue;
+        const int64_t place = j + ++followers[j];
+        exchange(place, i, j + 1);
+        followers[place] = -1;
+        scale[place] = factor[j][place];
+      }
+    }
+    unit.zeros(size);
+    for (int64_t i = 0, leader = 0; i < size; ++i) {
+      if (followers[i] >= 0) leader = i;
+      const double inverse = 1 / scale[i];
+      for (int64_t j = 0; j < leader; ++j) unit[i][j] = factor[j][i] * inverse;
+    }
+  }
+
+ private:
+  int64_t tightest(int64_t first, Ordering ordering) {
+    if (first + 1 == size) return first;
+    for (int64_t i = first / Slim::kLanes * Slim::kLanes; i < size; i += Slim::kLanes) {
+      const Slim inverse_sd = 1.0 / sqrt(max(Slim::load(variance + i), Slim(1e-300)));
+      const Interval<Slim> z = x.standardised(i, Slim::load(centre + i), inverse_sd);
+      (ordering == kOrderMean ? log_mass(z) : truncated(z).variance).store(work + i);
+    }
+    int64_t best = first;
+    for (int64_t i = first + 1; i < size; ++i) best = work[i] < work[best] ? i : best;
+    return best;
+  }
+
+  void exchange(int64_t a, int64_t b, int64_t columns) {
+    swap(order[a], order[b]), swap(variance[a], variance[b]), swap(centre[a], centre[b]);
+    swap(x.low[a], x.low[b]), swap(x.high[a], x.high[b]), swap(x.width[a], x.width[b]);
+    for (int64_t k = 0; k < columns; ++k) swap(factor[k][a], factor[k][b]);
+  }
+
+  void eliminate(const Square& r, int64_t j) {
+    double* column = factor[j];
+    const double sd = sqrt(variance[j]), inverse = 1 / sd;
+    for (int64_t i = j + 1; i < size; ++i) column[i] = r[order[j]][order[i]];
+    for (int64_t k = 0; k < j; ++k) work[k] = -factor[k][j];
+    add_rows(column, factor[0], factor.stride, work, 1, j, j + 1, size);
+    fill(column, j, 0.0);
+    column[j] = scale[j] = sd;
+    if (j + 1 == size) return;
+    const double mean = truncated<Slim>({(x.low[j] - centre[j]) * inverse,
+                                         (x.high[j] - centre[j]) * inverse, x.width[j] * inverse})
+                            .mean[0];
+    for (int64_t i = j + 1; i < size; ++i) {
+      double value = column[i] * inverse;
+      // Round-off after a tiny pivot could claim more variance than is left.
+      if (value * value > variance[i]) value = value < 0 ? -sqrt(variance[i]) : sqrt(variance[i]);
+      column[i] = value;
+      variance[i] = fma(-value, value, variance[i]);
+      centre[i] = fma(value, mean, centre[i]);
+    }
+  }
+};
+
+// Where one eigenvalue dominates, writes the problem with that factor as an unbounded first
+// component: r = f f' + rest, with f = sqrt(first - second) times its eigenvector.
+inline bool split_dominant_factor(const Problem& problem, Problem& split, Buffer<double>& work) {
+  constexpr int kSteps = 10;
+  const Square& r = problem.r;
+  const int64_t m = r.size, room = padded(m);
+  double *top = work.zeros(3 * room), *next = top + room, *image = next + room;
+  const auto multiply = [&](const double* v) {
+    fill(image, room, 0.0);
+    add_rows(image, r[0], r.stride, v, 1, m, 0, m);
+  };
+  const auto power = [&](double* v, const double* across) {
+    for (int step = 0;; ++step) {
+      const double overlap = across ? dot(v, across, room) : 0;
+      for (int64_t i = 0; i < room && across; ++i) v[i] -= overlap * across[i];
+      const double inverse = 1 / sqrt(dot(v, v, room));
+      for (int64_t i = 0; i < room; ++i) v[i] *= inverse;
+      multiply(v);
+      if (step == kSteps) return dot(v, image, room);
+      copy(v, image, room);
+    }
+  };
+  int64_t heaviest = 0;
+  for (int64_t i = 0; i < m; ++i) next[i] = dot(r[i], r[i], room);
+  for (int64_t i = 0; i < m; ++i) heaviest = next[i] > next[heaviest] ? i : heaviest;
+  copy(top, r[heaviest], room);
+  const double first = power(top, nullptr);
+  for (int64_t i = 0; i < m; ++i) next[i] = double((i * 2654435761u + 12345) % 1021) - 510;
+  const double second = power(next, top);
+  if (!(first > 2 * second && second > 1e-6)) return false;
+
+  // A multiple of r v, unlike one of v, leaves the rest positive definite for an inexact v.
+  multiply(top);
+  const double length = sqrt(first - second) / first;
+  split.singular = problem.singular;
+  split.x.resize(m + 1), split.r.zeros(m + 1);
+  split.r[0][0] = 1;
+  for (int64_t i = 0; i < m; ++i) {
+    split.x.set(i + 1, problem.x.get(i));
+    split.r[0][i + 1] = split.r[i + 1][0] = length * image[i];
+    copy(split.r[i + 1] + 1, r[i], m);
+  }
+  return true;
+}
+
+}  // namespace tmn::TMN_TARGET

@@ -1,0 +1,105 @@
+// One hardware register of doubles, and the few operations that differ by target.
+#pragma once
+
+#include <stdint.h>
+
+#if defined(__x86_64__)
+#pragma GCC diagnostic push
+#if !defined(__clang__)
+// GCC 12 warns about the deliberately undefined operands of its own AVX-512 intrinsics.
+#pragma GCC diagnostic ignored "-Wuninitialized"
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#endif
+#include <immintrin.h>
+#pragma GCC diagnostic pop
+#elif defined(__aarch64__)
+#include <arm_neon.h>
+#endif
+
+#define TMN_INLINE inline __attribute__((always_inline))
+#define TMN_OUTLINE inline __attribute__((noinline))
+#define TMN_UNROLL _Pragma("GCC unroll 16")
+
+namespace tmn::TMN_TARGET::native {
+
+#if defined(__AVX512F__)
+constexpr int kWidth = 8;
+#elif defined(__AVX2__)
+constexpr int kWidth = 4;
+#else
+constexpr int kWidth = 2;
+#endif
+
+typedef double Real __attribute__((vector_size(8 * kWidth)));
+typedef uint64_t Bits __attribute__((vector_size(8 * kWidth)));
+
+TMN_INLINE Real splat(double x) { return x - Real{}; }
+
+// min and max return b where either is NaN, as the x86 instructions do.
+#if defined(__AVX512F__)
+
+using Flags = __mmask8;
+TMN_INLINE Flags less(Real a, Real b) { return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ); }
+TMN_INLINE Flags less_equal(Real a, Real b) { return _mm512_cmp_pd_mask(a, b, _CMP_LE_OQ); }
+TMN_INLINE Flags equal(Real a, Real b) { return _mm512_cmp_pd_mask(a, b, _CMP_EQ_OQ); }
+TMN_INLINE Real select(Flags m, Real a, Real b) { return _mm512_mask_blend_pd(m, b, a); }
+TMN_INLINE unsigned set_lanes(Flags m) { return m; }
+TMN_INLINE Real fma(Real a, Real b, Real c) { return _mm512_fmadd_pd(a, b, c); }
+TMN_INLINE Real sqrt(Real a) { return _mm512_sqrt_pd(a); }
+TMN_INLINE Real min(Real a, Real b) { return _mm512_min_pd(a, b); }
+TMN_INLINE Real max(Real a, Real b) { return _mm512_max_pd(a, b); }
+TMN_INLINE Real lookup16(const double* table, Bits index) {
+  return _mm512_permutex2var_pd(_mm512_loadu_pd(table), (__m512i)index, _mm512_loadu_pd(table + 8));
+}
+constexpr bool kFused = true;
+
+#else
+
+using Flags = Bits;
+TMN_INLINE Real lookup16(const double* table, Bits index) {
+  Real result{};
+  TMN_UNROLL for (int i = 0; i < kWidth; ++i) result[i] = table[index[i] & 15];
+  return result;
+}
+
+#if defined(__AVX2__)
+TMN_INLINE Flags less(Real a, Real b) { return (Flags)_mm256_cmp_pd(a, b, _CMP_LT_OQ); }
+TMN_INLINE Flags less_equal(Real a, Real b) { return (Flags)_mm256_cmp_pd(a, b, _CMP_LE_OQ); }
+TMN_INLINE Flags equal(Real a, Real b) { return (Flags)_mm256_cmp_pd(a, b, _CMP_EQ_OQ); }
+TMN_INLINE Real select(Flags m, Real a, Real b) { return _mm256_blendv_pd(b, a, (Real)m); }
+TMN_INLINE unsigned set_lanes(Flags m) { return _mm256_movemask_pd((Real)m); }
+TMN_INLINE Real fma(Real a, Real b, Real c) { return _mm256_fmadd_pd(a, b, c); }
+TMN_INLINE Real sqrt(Real a) { return _mm256_sqrt_pd(a); }
+TMN_INLINE Real min(Real a, Real b) { return _mm256_min_pd(a, b); }
+TMN_INLINE Real max(Real a, Real b) { return _mm256_max_pd(a, b); }
+constexpr bool kFused = true;
+#elif defined(__x86_64__)
+// Intrinsics, because GCC 12 crashes on some combinations of generic comparisons under SSE2.
+TMN_INLINE Flags less(Real a, Real b) { return (Flags)_mm_cmplt_pd(a, b); }
+TMN_INLINE Flags less_equal(Real a, Real b) { return (Flags)_mm_cmple_pd(a, b); }
+TMN_INLINE Flags equal(Real a, Real b) { return (Flags)_mm_cmpeq_pd(a, b); }
+TMN_INLINE Real select(Flags m, Real a, Real b) { return (Real)((m & (Bits)a) | (~m & (Bits)b)); }
+TMN_INLINE unsigned set_lanes(Flags m) { return _mm_movemask_pd((Real)m); }
+TMN_INLINE Real fma(Real a, Real b, Real c) { return a * b + c; }
+TMN_INLINE Real sqrt(Real a) { return _mm_sqrt_pd(a); }
+TMN_INLINE Real min(Real a, Real b) { return _mm_min_pd(a, b); }
+TMN_INLINE Real max(Real a, Real b) { return _mm_max_pd(a, b); }
+constexpr bool kFused = false;
+#elif defined(__aarch64__)
+TMN_INLINE Flags less(Real a, Real b) { return (Flags)vcltq_f64(a, b); }
+TMN_INLINE Flags less_equal(Real a, Real b) { return (Flags)vcleq_f64(a, b); }
+TMN_INLINE Flags equal(Real a, Real b) { return (Flags)vceqq_f64(a, b); }
+TMN_INLINE Real select(Flags m, Real a, Real b) { return vbslq_f64((uint64x2_t)m, a, b); }
+TMN_INLINE unsigned set_lanes(Flags m) { return (m[0] & 1) | (m[1] & 2); }
+TMN_INLINE Real fma(Real a, Real b, Real c) { return vfmaq_f64(c, a, b); }
+TMN_INLINE Real sqrt(Real a) { return vsqrtq_f64(a); }
+TMN_INLINE Real min(Real a, Real b) { return select(less(a, b), a, b); }
+TMN_INLINE Real max(Real a, Real b) { return select(less(b, a), a, b); }
+constexpr bool kFused = true;
+#else
+#error "torchmnorm supports x86-64 and aarch64"
+#endif
+
+#endif
+
+}  // namespace tmn::TMN_TARGET::native

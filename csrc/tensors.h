@@ -1,0 +1,95 @@
+// Views of torch tensors as the kernels' plain structs. Every shape and index is checked here, so
+// that no call of an operator can make a kernel read or write out of bounds.
+#pragma once
+
+#include <torch/csrc/stable/ops.h>
+#include <torch/csrc/stable/tensor.h>
+
+#include <optional>
+
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
+#include "api.h"
+
+namespace tmn {
+
+using torch::headeronly::ScalarType;
+using torch::stable::Tensor;
+using OptionalTensor = std::optional<Tensor>;
+
+inline bool is_single(const Tensor& x) {
+  STD_TORCH_CHECK(x.is_cpu(), "expected a CPU tensor");
+  const ScalarType type = x.scalar_type();
+  STD_TORCH_CHECK(type == ScalarType::Float || type == ScalarType::Double, "expected float32 or float64");
+  return type == ScalarType::Float;
+}
+
+template <class T>
+T* contiguous_data(const Tensor& x, ScalarType type, int64_t size) {
+  STD_TORCH_CHECK(x.is_cpu() && x.scalar_type() == type && x.is_contiguous() && x.numel() == size,
+                  "expected a contiguous CPU tensor of ", size, " elements, of the right dtype");
+  return static_cast<T*>(x.data_ptr());
+}
+
+// Where to write `size` doubles; null if the tensor is absent. Page faults on a large fresh result
+// can cost more than the kernel, so it asks for huge pages, as NumPy does.
+inline double* result_data(const OptionalTensor& x, int64_t size) {
+  if (!x) return nullptr;
+  double* data = contiguous_data<double>(*x, ScalarType::Double, size);
+#if defined(MADV_HUGEPAGE)
+  constexpr uintptr_t kHugePage = 2 << 20;
+  const uintptr_t begin = (reinterpret_cast<uintptr_t>(data) + kHugePage - 1) & -kHugePage;
+  const uintptr_t end = reinterpret_cast<uintptr_t>(data + size) & -kHugePage;
+  if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+#endif
+  return data;
+}
+
+// Of shape (rows or 1, width).
+inline Rows rows_of(const OptionalTensor& x, int64_t rows, int64_t width, double fill = 0) {
+  if (!x) return {nullptr, false, 0, 0, fill};
+  STD_TORCH_CHECK(x->dim() == 2 && x->size(1) == width && (x->size(0) == rows || x->size(0) == 1),
+                  "expected a tensor of shape (", rows, " or 1, ", width, ")");
+  return {x->data_ptr(), is_single(*x), x->size(0) == 1 ? 0 : x->stride(0), x->stride(1), fill};
+}
+
+// Of shape (rows,).
+inline Rows column_of(const Tensor& x, int64_t rows) {
+  STD_TORCH_CHECK(x.dim() == 1 && x.size(0) == rows, "expected a tensor of shape (", rows, ",)");
+  return {x.data_ptr(), is_single(x), x.stride(0), 0, 0};
+}
+
+inline const int64_t* index_of(const OptionalTensor& index, int64_t rows, int64_t count) {
+  STD_TORCH_CHECK(index || count == 1 || count == rows, "expected one matrix, or one per row");
+  if (!index) return nullptr;
+  const int64_t* data = contiguous_data<int64_t>(*index, ScalarType::Long, rows);
+  for (int64_t row = 0; row < rows; ++row) {
+    STD_TORCH_CHECK(data[row] >= 0 && data[row] < count, "matrix index out of range");
+  }
+  return data;
+}
+
+inline Matrices matrices_of(const Tensor& x, const OptionalTensor& index, int64_t rows) {
+  STD_TORCH_CHECK(x.dim() == 3, "expected a stack of matrices");
+  return {x.data_ptr(), is_single(x), x.size(0), x.stride(0), x.stride(1), x.stride(2), index_of(index, rows, x.size(0))};
+}
+
+inline int64_t dimension_of(const Tensor& sigma) {
+  STD_TORCH_CHECK(sigma.dim() == 3 && sigma.size(1) == sigma.size(2) && sigma.size(1) > 0,
+                  "expected a stack of square matrices");
+  return sigma.size(1);
+}
+
+inline Output row_output(const OptionalTensor& x, int64_t rows, int64_t width) {
+  if (!x) return {};
+  const int64_t count = x->size(0) == 1 ? 1 : rows;
+  return {result_data(x, count * width), count, width, nullptr};
+}
+
+inline Output matrix_output(const OptionalTensor& x, const Matrices& like, int64_t width) {
+  return {result_data(x, like.count * width), like.count, width, like.index};
+}
+
+}  // namespace tmn

@@ -1,0 +1,188 @@
+"""The paper's functions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Literal, overload
+
+import torch
+from torch import Tensor
+
+from torchmnorm._arguments import Indices, TensorLike, read_flag, read_integer
+from torchmnorm._call import Call, standard_noise
+from torchmnorm._methods import Method
+from torchmnorm._ops.rows import symmetric
+from torchmnorm.marginals import Marginal
+
+MarginalList = Sequence[Marginal | None]
+
+
+def dmnorm(
+    x: TensorLike,
+    mean: TensorLike | None,
+    sigma: TensorLike,
+    *,
+    given_ind: Indices | None = None,
+    marginal: MarginalList | None = None,
+    log: bool = False,
+    validate: bool = True,
+) -> Tensor:
+    """The multivariate normal density, or that of some components given the others.
+
+    Args:
+        x: The points, ``(..., m)``, given components included.
+        mean: ``(..., m)``, or ``None`` for zero.
+        sigma: The covariance matrix, ``(..., m, m)``.
+        given_ind: Indices or a boolean mask of the components of ``x`` to condition on.
+        marginal: ``m`` objects from `torchmnorm.marginals`, joined by a Gaussian copula.
+        log: Give the log density.
+        validate: Raise ``ValueError`` for a bad row. If ``False``, that row is NaN.
+
+    Returns:
+        A tensor of the broadcast batch shape ``(...)``.
+
+    Example:
+        >>> sigma = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+        >>> tm.dmnorm([[0, 0], [1, -1]], None, sigma, log=True)
+        tensor([-1.6940, -3.6940])
+    """
+    call = Call(mean, sigma, given_ind, marginal, validate).with_point(x)
+    return call.reader.result(call.density(call.tensors, read_flag("log", log)))
+
+
+@overload
+def pmnorm(
+    lower: TensorLike | None,
+    upper: TensorLike | None,
+    mean: TensorLike | None,
+    sigma: TensorLike,
+    *,
+    return_error: Literal[False] = False,
+    **options: Any,
+) -> Tensor: ...
+
+
+@overload
+def pmnorm(
+    lower: TensorLike | None,
+    upper: TensorLike | None,
+    mean: TensorLike | None,
+    sigma: TensorLike,
+    *,
+    return_error: Literal[True],
+    **options: Any,
+) -> tuple[Tensor, Tensor]: ...
+
+
+def pmnorm(  # type: ignore[misc]
+    lower: TensorLike | None,
+    upper: TensorLike | None,
+    mean: TensorLike | None,
+    sigma: TensorLike,
+    *,
+    given_ind: Indices | None = None,
+    given_x: TensorLike | None = None,
+    marginal: MarginalList | None = None,
+    log: bool = False,
+    method: Method = "auto",
+    return_error: bool = False,
+    validate: bool = True,
+) -> Tensor | tuple[Tensor, Tensor]:
+    """P(lower <= X <= upper), or that of some components given the values of ``g`` others.
+
+    Args:
+        lower: ``(..., m - g)``, for the components that are not given, in increasing order.
+            ``None`` is unbounded, a scalar serves every component, any entry may be infinite.
+        upper: The same.
+        mean: ``(..., m)``, or ``None`` for zero.
+        sigma: The covariance matrix, ``(..., m, m)``. It may be singular.
+        given_ind: ``g`` distinct indices in any order, or a boolean mask.
+        given_x: Their values, ``(..., g)``, in the order of ``given_ind``.
+        marginal: ``m`` objects from `torchmnorm.marginals`, joined by a Gaussian copula.
+        log: Give log P, which stays right where P is below the smallest float.
+        method: ``"auto"`` (quadrature up to five bounded components, GHK above), ``"gassmann"``,
+            ``"ghk"``, a `Gassmann` or a `GHK`.
+        return_error: Give ``(value, error)``. ``error`` bounds the absolute error of ``value`` in
+            at least 95% of rows, and takes no gradient.
+        validate: Raise ``ValueError`` for a bad row. If ``False``, that row is NaN.
+
+    Returns:
+        A tensor of the broadcast batch shape ``(...)``, or two.
+
+    Example:
+        >>> sigma = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+        >>> tm.pmnorm(None, [[0, 0], [-30, -30]], None, sigma, log=True)
+        tensor([  -1.0986, -607.6905])
+        >>> tm.pmnorm(-1, 1, None, sigma, given_ind=[0], given_x=[2.0])
+        tensor(0.4895)
+    """
+    call = Call(mean, sigma, given_ind, marginal, validate).with_given(given_x).with_box(lower, upper)
+    return_error = read_flag("return_error", return_error)
+    value, error = call.box(call.tensors, method, read_flag("log", log), return_error)
+    if return_error:
+        return call.reader.result(value), call.rounded_error(value, error)
+    return call.reader.result(value)
+
+
+def cmnorm(
+    mean: TensorLike | None, sigma: TensorLike, given_ind: Indices, given_x: TensorLike
+) -> tuple[Tensor, Tensor]:
+    """The mean and covariance of the other components, in increasing order, given ``g`` of them.
+
+    Args:
+        mean: ``(..., m)``, or ``None`` for zero.
+        sigma: The covariance matrix, ``(..., m, m)``.
+        given_ind: ``g`` distinct indices in any order, or a boolean mask.
+        given_x: Their values, ``(..., g)``, in the order of ``given_ind``.
+
+    Returns:
+        The mean, ``(..., m - g)``, and the covariance, ``(..., m - g, m - g)``. The covariance does
+        not depend on the given values, and keeps the batch shape of ``sigma``.
+
+    Example:
+        >>> tm.cmnorm(None, torch.tensor([[1.0, 0.5], [0.5, 1.0]]), [0], [2.0])
+        (tensor([1.]), tensor([[0.7500]]))
+    """
+    call = Call(mean, sigma, given_ind, None, True).with_given(given_x)
+    model = call.conditional(call.tensors)
+    if not call.given:
+        model.check()
+        model = model._replace(mean=model.full_mean().clone(), sigma=symmetric(model.sigma))
+    return call.reader.result(model.full_mean()), call.reader.result(model.sigma)
+
+
+def rmnorm(
+    n: int,
+    mean: TensorLike | None,
+    sigma: TensorLike,
+    *,
+    given_ind: Indices | None = None,
+    given_x: TensorLike | None = None,
+    marginal: MarginalList | None = None,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Random draws, differentiable in every parameter.
+
+    Args:
+        n: The number of draws for each row.
+        mean: ``(..., m)``, or ``None`` for zero.
+        sigma: The covariance matrix, ``(..., m, m)``. It may be singular.
+        given_ind: ``g`` distinct indices in any order, or a boolean mask.
+        given_x: Their values, ``(..., g)``, in the order of ``given_ind``.
+        marginal: ``m`` objects from `torchmnorm.marginals`, joined by a Gaussian copula.
+        generator: The source of randomness; by default torch's global one.
+
+    Returns:
+        A tensor ``(n, ..., m - g)`` of the components that are not given.
+
+    Example:
+        >>> tm.rmnorm(1000, torch.zeros(7, 3), torch.eye(3)).shape
+        torch.Size([1000, 7, 3])
+    """
+    n = read_integer("n", n, 0, 2**40)
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(f"generator must be a torch.Generator, and is {generator!r}")
+    call = Call(mean, sigma, given_ind, marginal, True).with_given(given_x)
+    model = call.conditional(call.tensors)
+    noise = standard_noise(call.reader, (n, *call.batch(), model.size), generator)
+    return call.reader.result(model.sample(noise))

@@ -1,0 +1,65 @@
+"""From tensors with any batch shape to the operators' rows: see _ops/rows.py."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmnorm import _ops
+from torchmnorm._arguments import broadcast_batches
+
+
+class Layout:
+    """The rows of one call: the broadcast of a stack of matrices and some vectors."""
+
+    def __init__(self, matrices: Tensor, *vectors: Tensor | None, batch: Sequence[int] = ()) -> None:
+        shapes = {str(k): v.shape[:-1] for k, v in enumerate(vectors) if v is not None}
+        self.batch = broadcast_batches({"": batch, "sigma": matrices.shape[:-2], **shapes})
+        self.n = math.prod(self.batch)
+        # Arguments that the caller left on the CPU follow the others to the meta device.
+        self.meta = matrices.is_meta or any(v is not None and v.is_meta for v in vectors)
+        count = math.prod(matrices.shape[:-2])
+        self.matrices = self._placed(matrices).reshape(count, *matrices.shape[-2:])
+        self.index = None
+        if count != 1 and count != self.n:
+            places = torch.arange(count, device=self.matrices.device).view(matrices.shape[:-2])
+            self.index = places.expand(self.batch).reshape(self.n)
+
+    def _placed(self, tensor: Tensor) -> Tensor:
+        return tensor.to("meta") if self.meta else tensor
+
+    def rows(self, vector: Tensor, every: bool = False) -> Tensor:
+        """(n, m); or (1, m) for a vector that all rows share, unless `every` row is wanted."""
+        vector, m = self._placed(vector), vector.shape[-1]
+        if math.prod(vector.shape[:-1]) == 1 and not every:
+            return vector.reshape(1, m)
+        return vector.expand(*self.batch, m).reshape(self.n, m)
+
+    def optional(self, vector: Tensor | None) -> Tensor | None:
+        return None if vector is None else self.rows(vector)
+
+    def restore(self, rows: Tensor) -> Tensor:
+        return rows.reshape((*self.batch, *rows.shape[1:]))
+
+
+def apply_matrix(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """`matrices @ vectors`, with broadcasting, and the same bits for a row in any batch."""
+    layout = Layout(matrices, vectors)
+    return layout.restore(_ops.matvec(layout.matrices, layout.rows(vectors), layout.index))
+
+
+def columns(tensor: Tensor, indices: Sequence[int], axis: int = -1) -> Tensor:
+    first = indices[0]
+    if list(indices) == list(range(first, first + len(indices))):
+        return tensor.narrow(axis, first, len(indices))
+    if len(indices) <= 8:
+        # Many times faster than index_select along the last axis.
+        return torch.stack([tensor.select(axis, i) for i in indices], axis)
+    return tensor.index_select(axis, torch.tensor(indices, device=tensor.device))
+
+
+def block(matrices: Tensor, rows: Sequence[int], others: Sequence[int]) -> Tensor:
+    return columns(columns(matrices, rows, -2), others)

@@ -1,0 +1,180 @@
+"""The multivariate normal distribution confined to a box."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchmnorm import _ops
+from torchmnorm._arguments import Reader, TensorLike, broadcast_batches
+from torchmnorm._base import ModelDistribution
+from torchmnorm._layout import Layout
+from torchmnorm._limits import AUTO_QUADRATURE
+from torchmnorm._methods import Method, read_method
+from torchmnorm._model import Model
+from torchmnorm._ops.operator import is_eager
+from torchmnorm._ops.rows import symmetric
+
+_MOMENT_DRAWS = 2**14
+
+
+class TruncatedMultivariateNormal(ModelDistribution):
+    """A normal distribution confined to a box, as `MultivariateNormalBox.truncate` gives it.
+
+    Args:
+        loc: The mean before truncation, ``(..., m)``.
+        covariance_matrix: The covariance before truncation, ``(..., m, m)``, not singular.
+        lower: ``(..., m)``. ``None`` is unbounded, a scalar serves every component.
+        upper: The same, above ``lower``.
+        validate_args: Raise ``ValueError`` for a bad row. If ``False``, that row is NaN.
+        method: How to compute probabilities, as for `pmnorm`.
+
+    Example:
+        >>> d = tm.TruncatedMultivariateNormal(torch.zeros(2), torch.eye(2), 10, None)
+        >>> d.mean, bool((d.sample([100]) >= 10).all())
+        (tensor([10.0981, 10.0981]), True)
+    """
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
+
+    def __init__(
+        self,
+        loc: TensorLike,
+        covariance_matrix: TensorLike,
+        lower: TensorLike | None,
+        upper: TensorLike | None,
+        validate_args: bool | None = None,
+        *,
+        method: Method = "auto",
+    ) -> None:
+        read_method(method)
+        self._arguments, self._method = (loc, covariance_matrix, lower, upper), method
+        self._start((), Reader().matrix("covariance_matrix", covariance_matrix)[0].shape[-1], validate_args)
+        _, model, low, high = self._read()
+        shapes = {"loc": model.full_mean().shape[:-1], "lower": low.shape[:-1], "upper": high.shape[:-1]}
+        self._batch_shape = torch.Size(broadcast_batches({"covariance_matrix": model.sigma.shape[:-2], **shapes}))
+        if self._validate_args:
+            model.check_mean()
+            singular = model._replace(sigma=model.sigma.detach()).root()[1]
+            model.require(singular == 0, "covariance_matrix is singular in row {row}, so cannot be truncated")
+            model.require((low < high).all(-1), "lower must be below upper, and neither NaN; see row {row}")
+
+    def _read(self) -> tuple[Reader, Model, Tensor, Tensor]:
+        loc, covariance, lower, upper = self._arguments
+        reader = Reader()
+        sigma, bits = reader.matrix("covariance_matrix", covariance)
+        (mean,) = self._vectors(reader, True, loc=loc)
+        low, high = self._limits(reader, lower, upper)
+        model = Model(mean, reader.settle(sigma), bits, self._validate_args, (), "loc covariance_matrix")
+        return reader, model, low, high
+
+    @property
+    def lower(self) -> Tensor:
+        """The lower limits, ``(..., m)``."""
+        reader, _, low, _ = self._read()
+        return self._expanded(reader, low, 1)
+
+    @property
+    def upper(self) -> Tensor:
+        """The upper limits, ``(..., m)``."""
+        reader, _, _, high = self._read()
+        return self._expanded(reader, high, 1)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> constraints.Constraint:  # type: ignore[override]
+        """The box."""
+        return constraints.independent(constraints.interval(self.lower, self.upper), 1)
+
+    def log_prob(self, value: TensorLike) -> Tensor:
+        """The log density at ``value`` ``(..., m)``, as ``(...)``; ``-inf`` outside the box."""
+        reader, model, low, high = self._read()
+        (x,) = self._vectors(reader, False, value=value)
+        inside = model.density(x, True, "value") - model.box(low, high, self._method, True)[0]
+        # A point on a limit stays inside when both are rounded to the point's dtype.
+        outside = ((x < low.to(x.dtype)) | (x > high.to(x.dtype))).any(-1)
+        return self._expanded(reader, torch.where(outside & ~inside.isnan(), -math.inf, inside), 0)
+
+    def _log_cdf(self, value: TensorLike) -> tuple[Reader, Tensor]:
+        reader, model, low, high = self._read()
+        (x,) = self._vectors(reader, True, value=value)
+        corner = torch.where(x < low, low.double(), torch.where(x >= high, high.double(), x))
+        part = model.box(low, corner, self._method, True, name="value")[0]
+        return reader, (part - model.box(low, high, self._method, True)[0]).clamp(max=0)
+
+    def log_cdf(self, value: TensorLike) -> Tensor:
+        """log P(X <= value) for ``value`` ``(..., m)``, as ``(...)``."""
+        return self._expanded(*self._log_cdf(value), 0)
+
+    def cdf(self, value: TensorLike) -> Tensor:
+        """P(X <= value) for ``value`` ``(..., m)``, as ``(...)``."""
+        reader, log_p = self._log_cdf(value)
+        return self._expanded(reader, log_p.exp(), 0)
+
+    def _kernel_arguments(self, model: Model, low: Tensor, high: Tensor, batch: Sequence[int]) -> tuple[Layout, Any]:
+        layout = Layout(model.sigma.detach(), low, high, model.mean, batch=batch)
+        rows = layout.rows(low.detach(), every=True), layout.rows(high.detach()), layout.rows(model.full_mean().detach())
+        return layout, (*rows, layout.matrices, layout.index, model.bits, model.validate, f"upper {model.names}")
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Exact independent draws, ``(*sample_shape, ..., m)``, seeded from torch's generator.
+
+        Raises:
+            RuntimeError: If fewer than 1 proposal in 100,000 would be accepted.
+        """
+        reader, model, low, high = self._read()
+        layout, arguments = self._kernel_arguments(model, low, high, self.batch_shape)
+        seeds = torch.randint(2**62, (layout.n,), device=layout.matrices.device)
+        draws = _ops.truncated_sample(*arguments, seeds, math.prod(sample_shape))
+        shape = self._extended_shape(torch.Size(sample_shape))
+        return reader.result(draws.transpose(0, 1).reshape(shape))
+
+    def _moments(self, second: bool) -> tuple[Reader, Tensor]:
+        """With g and H the gradient and Hessian of log P in the mean, the truncated mean is
+        mean + sigma g and the covariance sigma + sigma H sigma, where H = 2 dlogP/dsigma - g g'."""
+        reader, model, low, high = self._read()
+        batch, m = Layout(model.sigma, low, high, model.mean).batch, model.size
+        mean, sigma = model.full_mean(), symmetric(model.sigma.double())
+
+        def log_p(*own: Tensor) -> Tensor:
+            moved = model._replace(mean=own[0], sigma=own[1] if second else model.sigma)
+            return moved.box(low, high, self._method, True, precise=True)[0].sum()
+
+        own = [mean.expand(*batch, m), model.sigma.double().expand(*batch, m, m)][: 1 + second]
+        slopes = torch.func.grad(log_p, argnums=tuple(range(len(own))))(*own)
+        shift = (sigma @ slopes[0][..., None])[..., 0]
+        moment = mean + shift
+        # A covariance is a difference of large terms. Where too few digits survive it, and for
+        # GHK, the weighted draws give the value, and the formula only its derivatives.
+        rule, ghk = read_method(self._method)
+        simulated = rule == "ghk" or (rule == "auto" and m > AUTO_QUADRATURE)
+        poor = torch.full_like(moment[..., 0], simulated, dtype=torch.bool)
+        if second:
+            moment = symmetric(sigma + 2 * sigma @ slopes[1] @ sigma) - shift[..., :, None] * shift[..., None, :]
+            size = sigma.diagonal(0, -2, -1) + shift * shift
+            poor = poor | (moment.diagonal(0, -2, -1) < 1e-8 * size).any(-1)
+        if is_eager(poor) and not poor.any():
+            return reader, moment
+        layout, arguments = self._kernel_arguments(model, low, high, batch)
+        drawn = layout.restore(_ops.truncated_moments(*arguments, max(ghk.n_sim or 0, _MOMENT_DRAWS), ghk.seed)[second])
+        poor = poor[..., None, None] if second else poor[..., None]
+        return reader, torch.where(poor, drawn + (moment - moment.detach()), moment)
+
+    @property
+    def mean(self) -> Tensor:
+        """The mean after truncation, ``(..., m)``. It is differentiable."""
+        return self._expanded(*self._moments(second=False), 1)
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """The covariance after truncation, ``(..., m, m)``. It is differentiable."""
+        return self._expanded(*self._moments(second=True), 2)
+
+    @property
+    def variance(self) -> Tensor:
+        """The diagonal of `covariance_matrix`, ``(..., m)``."""
+        return self.covariance_matrix.diagonal(0, -2, -1)

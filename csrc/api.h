@@ -23,7 +23,7 @@ constexpr int kSobolBits = 30;
 struct Rows {
   const void* data;  // null: every entry is `fill`
   bool single;       // float32, else float64
-  int64_t stride, column_stride;
+  int64_t count, stride, column_stride;
   double fill;
 };
 

@@ -23,10 +23,16 @@ Integers run(void (*kernel)(const Job&, const Runtime&), const Job& job) {
 }
 
 Boxes boxes_of(int64_t rows, const OptionalTensor& lower, const OptionalTensor& upper,
-               const OptionalTensor& mean, const Tensor& sigma, const OptionalTensor& index, double tolerance) {
+               const OptionalTensor& mean, const Tensor& sigma, const OptionalTensor& index,
+               double tolerance) {
   const int64_t m = dimension_of(sigma);
-  return {rows, m, rows_of(lower, rows, m, -kInf), rows_of(upper, rows, m, kInf), rows_of(mean, rows, m),
-          matrices_of(sigma, index, rows), tolerance};
+  return {rows,
+          m,
+          rows_of(lower, rows, m, -kInf),
+          rows_of(upper, rows, m, kInf),
+          rows_of(mean, rows, m),
+          matrices_of(sigma, index, rows),
+          tolerance};
 }
 
 // `points` holds Sobol direction numbers as int32, or uniforms as float64.
@@ -36,26 +42,31 @@ void set_points(GhkOptions& ghk, const Tensor& points, int64_t m) {
   STD_TORCH_CHECK(points.dim() == 2, "expected a matrix of points");
   if (points.scalar_type() == ScalarType::Int) {
     STD_TORCH_CHECK(points.size(0) > m, "too few Sobol axes");
-    ghk.sobol = contiguous_data<int32_t>(points, ScalarType::Int, points.size(0) * (kSobolBits + 1));
+    ghk.sobol =
+        contiguous_data<int32_t>(points, ScalarType::Int, points.size(0) * (kSobolBits + 1));
     return;
   }
   ghk.point_stride = points.size(1);
-  STD_TORCH_CHECK(ghk.point_stride >= m - 1 && ghk.draws > 0 && ghk.draws == ghk.max_draws, "too few points");
+  STD_TORCH_CHECK(ghk.point_stride >= m - 1 && ghk.draws > 0 && ghk.draws == ghk.max_draws,
+                  "too few points");
   ghk.points = contiguous_data<double>(points, ScalarType::Double, ghk.draws * ghk.point_stride);
 }
 
 // With a weight, gives gradients too. `settings` is as Settings.for_kernel in _ops/box.py.
-Integers box(int64_t rows, OptionalTensor lower, OptionalTensor upper, OptionalTensor mean, Tensor sigma,
-             OptionalTensor index, double tolerance, Integers settings, double rtol, OptionalTensor points,
-             OptionalTensor weight, OptionalTensor known, OptionalTensor value, OptionalTensor error,
-             OptionalTensor d_lower, OptionalTensor d_upper, OptionalTensor d_mean, OptionalTensor d_sigma) {
-  STD_TORCH_CHECK(settings.size() == 8 && settings[0] >= 0 && settings[0] <= kMaxQuadrature, "bad settings");
+Integers box(int64_t rows, OptionalTensor lower, OptionalTensor upper, OptionalTensor mean,
+             Tensor sigma, OptionalTensor index, double tolerance, Integers settings, double rtol,
+             OptionalTensor points, OptionalTensor weight, OptionalTensor known,
+             OptionalTensor value, OptionalTensor error, OptionalTensor d_lower,
+             OptionalTensor d_upper, OptionalTensor d_mean, OptionalTensor d_sigma) {
+  STD_TORCH_CHECK(settings.size() == 8 && settings[0] >= 0 && settings[0] <= kMaxQuadrature,
+                  "bad settings");
   BoxJob job{};
   job.boxes = boxes_of(rows, lower, upper, mean, sigma, index, tolerance);
   const int64_t m = job.boxes.m;
   job.quadrature_limit = static_cast<int>(settings[0]);
   job.quadrature_only = settings[1], job.precise = settings[2], job.log = settings[3];
-  job.ghk = {settings[4], settings[5], rtol, static_cast<Ordering>(settings[6] & 3), settings[7] != 0, nullptr, nullptr, 0};
+  job.ghk = {settings[4],      settings[5], rtol,    static_cast<Ordering>(settings[6] & 3),
+             settings[7] != 0, nullptr,     nullptr, 0};
   if (m > job.quadrature_limit && !job.quadrature_only) {
     STD_TORCH_CHECK(points, "GHK needs points");
     set_points(job.ghk, *points, m);
@@ -71,9 +82,10 @@ Integers box(int64_t rows, OptionalTensor lower, OptionalTensor upper, OptionalT
 }
 
 // With a weight, gives gradients in place of values.
-Integers density(int64_t rows, Tensor x, OptionalTensor mean, Tensor sigma, OptionalTensor index, bool is_factor,
-                 double tolerance, bool log, OptionalTensor weight, OptionalTensor value, OptionalTensor d_x,
-                 OptionalTensor d_mean, OptionalTensor d_sigma) {
+Integers density(int64_t rows, Tensor x, OptionalTensor mean, Tensor sigma, OptionalTensor index,
+                 bool is_factor, double tolerance, bool log, OptionalTensor weight,
+                 OptionalTensor value, OptionalTensor d_x, OptionalTensor d_mean,
+                 OptionalTensor d_sigma) {
   DensityJob job{};
   const int64_t m = job.m = dimension_of(sigma);
   job.rows = rows, job.x = rows_of(x, rows, m), job.mean = rows_of(mean, rows, m);
@@ -88,8 +100,8 @@ Integers density(int64_t rows, Tensor x, OptionalTensor mean, Tensor sigma, Opti
   return run(active_kernels().density_gradient, job);
 }
 
-Integers sample(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index, double tolerance,
-                Tensor seeds, Tensor draws) {
+Integers sample(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
+                double tolerance, Tensor seeds, Tensor draws) {
   TruncatedJob job{};
   const int64_t rows = seeds.numel();
   job.boxes = boxes_of(rows, lower, upper, mean, sigma, index, tolerance);
@@ -99,8 +111,8 @@ Integers sample(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalT
   return run(active_kernels().truncated_sample, job);
 }
 
-Integers moments(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index, double tolerance,
-                 int64_t draws, Tensor sobol, Tensor first, Tensor second) {
+Integers moments(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
+                 double tolerance, int64_t draws, Tensor sobol, Tensor first, Tensor second) {
   TruncatedJob job{};
   const int64_t rows = first.size(0), m = dimension_of(sigma);
   job.boxes = boxes_of(rows, lower, upper, mean, sigma, index, tolerance);
@@ -112,11 +124,15 @@ Integers moments(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Optional
 }
 
 // Sweeps on `given`; without it, takes square roots.
-Integers matrix(Tensor sigma, OptionalTensor given, double tolerance, Tensor result, Tensor summary) {
+Integers matrix(Tensor sigma, OptionalTensor given, double tolerance, Tensor result,
+                Tensor summary) {
   const int64_t m = dimension_of(sigma), count = sigma.size(0);
-  const MatrixJob job{m, matrices_of(sigma, std::nullopt, count), tolerance,
+  const MatrixJob job{m,
+                      matrices_of(sigma, std::nullopt, count),
+                      tolerance,
                       given ? contiguous_data<bool>(*given, ScalarType::Bool, count * m) : nullptr,
-                      result_data(result, count * m * m), result_data(summary, count)};
+                      result_data(result, count * m * m),
+                      result_data(summary, count)};
   return run(given ? active_kernels().sweep : active_kernels().square_root, job);
 }
 
@@ -141,14 +157,15 @@ Integers outer_sum(int64_t rows, Tensor left, Tensor right, OptionalTensor index
 Integers special(int64_t function, Tensor x, Tensor result) {
   STD_TORCH_CHECK(function >= kExp && function <= kLogQuantile, "unknown function");
   const int64_t count = x.numel();
-  return run(active_kernels().special,
-             SpecialJob{static_cast<Special>(function), count, column_of(x, count), result_data(result, count)});
+  return run(active_kernels().special, SpecialJob{static_cast<Special>(function), count,
+                                                  column_of(x, count), result_data(result, count)});
 }
 
 Integers student(Tensor t, Tensor df, Tensor log_tail, Tensor d_df) {
   const int64_t rows = t.numel();
   return run(active_kernels().student_tail,
-             StudentJob{rows, column_of(t, rows), column_of(df, rows), result_data(log_tail, rows), result_data(d_df, rows)});
+             StudentJob{rows, column_of(t, rows), column_of(df, rows), result_data(log_tail, rows),
+                        result_data(d_df, rows)});
 }
 
 }  // namespace
@@ -173,7 +190,8 @@ STABLE_TORCH_LIBRARY(torchmnorm_kernels, library) {
       "matrix(Tensor sigma, Tensor? given, float tolerance, Tensor(a!) result, "
       "Tensor(b!) summary) -> int[]");
   library.def("matvec(Tensor matrices, Tensor right, Tensor? index, Tensor(a!) result) -> int[]");
-  library.def("outer_sum(int rows, Tensor left, Tensor right, Tensor? index, Tensor(a!) result) -> int[]");
+  library.def(
+      "outer_sum(int rows, Tensor left, Tensor right, Tensor? index, Tensor(a!) result) -> int[]");
   library.def("special(int function, Tensor x, Tensor(a!) result) -> int[]");
   library.def("student(Tensor t, Tensor df, Tensor(a!) log_tail, Tensor(b!) d_df) -> int[]");
 }

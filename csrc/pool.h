@@ -19,7 +19,8 @@ namespace tmn {
 class Call {
  public:
   explicit Call(Report* report)
-      : runtime{parallel, poll, static_cast<int>(torch::stable::get_num_threads()), report}, outer_(current_) {
+      : runtime{parallel, poll, static_cast<int>(torch::stable::get_num_threads()), report},
+        outer_(current_) {
     *report = {INT64_MAX, 0};
     current_ = this;
   }
@@ -33,7 +34,8 @@ class Call {
 
   static void poll() {
     Call& call = *current_;
-    if (std::this_thread::get_id() == call.caller_ && !call.stopping_ && Clock::now() > call.next_poll_) {
+    if (std::this_thread::get_id() == call.caller_ && !call.stopping_ &&
+        Clock::now() > call.next_poll_) {
       if (python_interrupted()) call.stopping_ = true;
       call.next_poll_ = Clock::now() + kPollInterval;
     }
@@ -51,23 +53,25 @@ class Call {
     std::atomic<int> busy{0};
     std::exception_ptr failure;
     std::once_flag failed;
-    torch::stable::parallel_for(0, std::min<int64_t>(tasks, call.runtime.threads), 1, [&](int64_t, int64_t) {
-      Call* const outer = current_;
-      current_ = &call, sharing_ = true;
-      bool working = true;
-      ++busy;
-      try {
-        for (int64_t task = next++; task < tasks; task = next++) poll(), body(context, task);
-        working = false, --busy;
-        // The caller keeps watch while another thread finishes a long task.
-        while (busy > 0 && std::this_thread::get_id() == call.caller_) poll(), std::this_thread::yield();
-      } catch (...) {
-        std::call_once(failed, [&] { failure = std::current_exception(); });
-        call.stopping_ = true;
-        busy -= working;
-      }
-      current_ = outer, sharing_ = false;
-    });
+    torch::stable::parallel_for(
+        0, std::min<int64_t>(tasks, call.runtime.threads), 1, [&](int64_t, int64_t) {
+          Call* const outer = current_;
+          current_ = &call, sharing_ = true;
+          bool working = true;
+          ++busy;
+          try {
+            for (int64_t task = next++; task < tasks; task = next++) poll(), body(context, task);
+            working = false, --busy;
+            // The caller keeps watch while another thread finishes a long task.
+            while (busy > 0 && std::this_thread::get_id() == call.caller_)
+              poll(), std::this_thread::yield();
+          } catch (...) {
+            std::call_once(failed, [&] { failure = std::current_exception(); });
+            call.stopping_ = true;
+            busy -= working;
+          }
+          current_ = outer, sharing_ = false;
+        });
     if (failure) std::rethrow_exception(failure);
   }
 

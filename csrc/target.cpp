@@ -13,18 +13,9 @@
 namespace tmn::TMN_TARGET {
 
 extern const Kernels kKernels;
-const Kernels kKernels = {TMN_NAME(TMN_TARGET),
-                          box_values,
-                          box_gradients,
-                          density<false>,
-                          density<true>,
-                          truncated_sample,
-                          truncated_moments,
-                          sweep,
-                          square_root,
-                          matvec,
-                          outer_sum,
-                          special,
+const Kernels kKernels = {TMN_NAME(TMN_TARGET), box_values,       box_gradients,     density<false>,
+                          density<true>,        truncated_sample, truncated_moments, sweep,
+                          square_root,          matvec,           outer_sum,         special,
                           student_tail};
 
 }  // namespace tmn::TMN_TARGET

@@ -22,7 +22,8 @@ using OptionalTensor = std::optional<Tensor>;
 inline bool is_single(const Tensor& x) {
   STD_TORCH_CHECK(x.is_cpu(), "expected a CPU tensor");
   const ScalarType type = x.scalar_type();
-  STD_TORCH_CHECK(type == ScalarType::Float || type == ScalarType::Double, "expected float32 or float64");
+  STD_TORCH_CHECK(type == ScalarType::Float || type == ScalarType::Double,
+                  "expected float32 or float64");
   return type == ScalarType::Float;
 }
 
@@ -49,16 +50,17 @@ inline double* result_data(const OptionalTensor& x, int64_t size) {
 
 // Of shape (rows or 1, width).
 inline Rows rows_of(const OptionalTensor& x, int64_t rows, int64_t width, double fill = 0) {
-  if (!x) return {nullptr, false, 0, 0, fill};
+  if (!x) return {nullptr, false, 1, 0, 0, fill};
   STD_TORCH_CHECK(x->dim() == 2 && x->size(1) == width && (x->size(0) == rows || x->size(0) == 1),
                   "expected a tensor of shape (", rows, " or 1, ", width, ")");
-  return {x->data_ptr(), is_single(*x), x->size(0) == 1 ? 0 : x->stride(0), x->stride(1), fill};
+  return {x->data_ptr(), is_single(*x), x->size(0), x->size(0) == 1 ? 0 : x->stride(0),
+          x->stride(1),  fill};
 }
 
 // Of shape (rows,).
 inline Rows column_of(const Tensor& x, int64_t rows) {
   STD_TORCH_CHECK(x.dim() == 1 && x.size(0) == rows, "expected a tensor of shape (", rows, ",)");
-  return {x.data_ptr(), is_single(x), x.stride(0), 0, 0};
+  return {x.data_ptr(), is_single(x), rows, x.stride(0), 0, 0};
 }
 
 inline const int64_t* index_of(const OptionalTensor& index, int64_t rows, int64_t count) {
@@ -73,7 +75,13 @@ inline const int64_t* index_of(const OptionalTensor& index, int64_t rows, int64_
 
 inline Matrices matrices_of(const Tensor& x, const OptionalTensor& index, int64_t rows) {
   STD_TORCH_CHECK(x.dim() == 3, "expected a stack of matrices");
-  return {x.data_ptr(), is_single(x), x.size(0), x.stride(0), x.stride(1), x.stride(2), index_of(index, rows, x.size(0))};
+  return {x.data_ptr(),
+          is_single(x),
+          x.size(0),
+          x.stride(0),
+          x.stride(1),
+          x.stride(2),
+          index_of(index, rows, x.size(0))};
 }
 
 inline int64_t dimension_of(const Tensor& sigma) {

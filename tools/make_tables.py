@@ -115,7 +115,13 @@ def array(name: str, values: Iterable, kind: str = "double") -> str:
 
 
 def write(name: str, lines: list[str]) -> None:
-    head = ["// Written by tools/make_tables.py.", "#pragma once", "", "namespace tmn::tables {", ""]
+    head = [
+        "// Written by tools/make_tables.py.",
+        "#pragma once",
+        "",
+        "namespace tmn::tables {",
+        "",
+    ]
     path = TABLES / name
     path.write_text("\n".join([*head, *lines, "", "}  // namespace tmn::tables", ""]))
     subprocess.run([Path(sys.executable).with_name("clang-format"), "-i", path], check=True)
@@ -130,6 +136,8 @@ def main() -> None:
         "polynomials.h",
         [
             array("kExpm1Ratio", fit(expm1_ratio, chebyshev_points(-0.3467, 0.3467), 10)[0]),
+            array("kShortExpm1Ratio", fit(expm1_ratio, chebyshev_points(-0.0217, 0.0217), 5)[0]),
+            array("kSixteenths", [mp.mpf(2) ** (mp.mpf(k) / 16) for k in range(16)]),
             array("kAtanhRatio", fit(atanh_ratio, chebyshev_points(0, 0.0295), 7)[0]),
             array("kCosine", fit(cosine, chebyshev_points(0, 0.25), 6)[0]),
             array("kSine", fit(sine, chebyshev_points(0, 0.25), 7)[0]),

@@ -48,7 +48,9 @@ def _from_other(name: str, value: Any) -> Tensor:
 class Reader:
     """Brings arguments to the CPU in float32 or float64, and notes where the result belongs."""
 
-    def __init__(self, dtype: torch.dtype | None = None, device: torch.device | None = None) -> None:
+    def __init__(
+        self, dtype: torch.dtype | None = None, device: torch.device | None = None
+    ) -> None:
         self.floating = dtype
         self.away = device
 
@@ -79,7 +81,9 @@ class Reader:
             self.floating = torch.promote_types(self.floating or dtype, dtype)
         if value.device.type != "cpu":
             if self.away is not None and self.away != value.device:
-                raise ValueError(f"{name} is on {value.device}, and another argument on {self.away}")
+                raise ValueError(
+                    f"{name} is on {value.device}, and another argument on {self.away}"
+                )
             self.away = value.device
             value = value if value.is_meta else value.cpu()
         if dtype not in (torch.float32, torch.float64):
@@ -119,7 +123,9 @@ def _check_square(name: str, shape: Sequence[int] | None) -> None:
     if shape is None:
         return
     if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
-        raise ValueError(f"{name} must have shape (..., m, m) with m >= 1, and has shape {tuple(shape)}")
+        raise ValueError(
+            f"{name} must have shape (..., m, m) with m >= 1, and has shape {tuple(shape)}"
+        )
     if shape[-1] > MAX_DIMENSION:
         raise ValueError(f"{name} has dimension {shape[-1]}, and the limit is {MAX_DIMENSION}")
 

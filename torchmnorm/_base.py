@@ -31,7 +31,9 @@ class ModelDistribution(Distribution):
         """The same distribution with a larger batch shape. Nothing is copied."""
         shapes = {"the distribution": self.batch_shape, "batch_shape": batch_shape}
         if broadcast_batches(shapes) != tuple(batch_shape):
-            raise ValueError(f"cannot expand {tuple(self.batch_shape)} to batch_shape {tuple(batch_shape)}")
+            raise ValueError(
+                f"cannot expand {tuple(self.batch_shape)} to batch_shape {tuple(batch_shape)}"
+            )
         new = type(self).__new__(type(self)) if _instance is None else _instance
         for name, value in self.__dict__.items():
             setattr(new, name, value)
@@ -60,7 +62,11 @@ class ModelDistribution(Distribution):
         split = tensor.ndim - event_axes
         batch = broadcast_batches({"": self.batch_shape, "result": tensor.shape[:split]})
         result = reader.result(tensor)
-        return result if batch == tuple(tensor.shape[:split]) else result.expand(*batch, *tensor.shape[split:])
+        return (
+            result
+            if batch == tuple(tensor.shape[:split])
+            else result.expand(*batch, *tensor.shape[split:])
+        )
 
     def __repr__(self) -> str:
         shapes = f"batch_shape: {tuple(self.batch_shape)}, event_shape: {tuple(self.event_shape)}"

@@ -38,7 +38,10 @@ def censored_log_prob(model: Model, lower: Tensor, upper: Tensor, method: Method
     x = 0.5 * torch.where(observed, lower.double(), 0) + 0.5 * torch.where(observed, upper, 0)
     z = model.scores(x)
     if model.margins:
-        lower, upper = torch.where(observed, -math.inf, lower), torch.where(observed, math.inf, upper)
+        lower, upper = (
+            torch.where(observed, -math.inf, lower),
+            torch.where(observed, math.inf, upper),
+        )
     lower, upper, _ = box = model.score_box(lower, upper)
     mean = model.full_mean() if box[2] is None else box[2].double()
 

@@ -81,7 +81,11 @@ class MultivariateNormalBox(ModelDistribution):
         marginal: MarginalList | None = None,
         method: Method = "auto",
     ) -> None:
-        forms = zip(list(self.arg_constraints)[1:], (covariance_matrix, precision_matrix, scale_tril), strict=True)
+        forms = zip(
+            list(self.arg_constraints)[1:],
+            (covariance_matrix, precision_matrix, scale_tril),
+            strict=True,
+        )
         given = [(name, matrix) for name, matrix in forms if matrix is not None]
         if len(given) != 1:
             raise ValueError(
@@ -114,8 +118,12 @@ class MultivariateNormalBox(ModelDistribution):
             return
         model.check_mean()
         factor = model.sigma
-        valid = (factor.isfinite() & (factor == factor.tril())).all(-1) & (factor.diagonal(0, -2, -1) > 0)
-        message = "scale_tril must be lower triangular with a positive diagonal, and row {row} is not"
+        valid = (factor.isfinite() & (factor == factor.tril())).all(-1) & (
+            factor.diagonal(0, -2, -1) > 0
+        )
+        message = (
+            "scale_tril must be lower triangular with a positive diagonal, and row {row} is not"
+        )
         model.require(valid.all(-1), message)
 
     def _read(self, validate: bool) -> tuple[Reader, Model, Any]:
@@ -126,7 +134,9 @@ class MultivariateNormalBox(ModelDistribution):
         loc = reader.vector("loc", self._loc, m, f"one entry for each component of {self._form}")
         marginals = read_marginals(reader, self._marginal, m)
         marginals = [e if e is None else (e[0], reader.settle(e[1])) for e in marginals]
-        model = Model(reader.settle(loc), reader.settle(matrix), bits, validate, (), f"loc {self._form}")
+        model = Model(
+            reader.settle(loc), reader.settle(matrix), bits, validate, (), f"loc {self._form}"
+        )
         return reader, model, marginals
 
     def _as_covariance(self, model: Model) -> Model:
@@ -172,7 +182,7 @@ class MultivariateNormalBox(ModelDistribution):
 
     @property
     def covariance_matrix(self) -> Tensor:
-        """``(..., m, m)``. With other marginals, its correlations are those of the normal scores."""
+        """``(..., m, m)``. With other marginals, it holds the normal scores' correlations."""
         reader, model = self._parameters("the covariance")
         return self._expanded(reader, self._as_covariance(model).sigma, 2)
 
@@ -181,7 +191,9 @@ class MultivariateNormalBox(ModelDistribution):
         """The inverse of `covariance_matrix`."""
         reader, model = self._parameters("the precision")
         given = self._form == "precision_matrix"
-        return self._expanded(reader, model.sigma if given else _inverse(self._as_covariance(model)), 2)
+        return self._expanded(
+            reader, model.sigma if given else _inverse(self._as_covariance(model)), 2
+        )
 
     @property
     def scale_tril(self) -> Tensor:
@@ -229,7 +241,9 @@ class MultivariateNormalBox(ModelDistribution):
     def _box(self, lower: Any, upper: Any, log: bool, name: str = "upper") -> Tensor:
         reader, model = self._model()
         limits = self._vectors(reader, True, **{"lower": lower, name: upper})
-        return self._expanded(reader, model.box(limits[0], limits[1], self._method, log, name=name)[0], 0)
+        return self._expanded(
+            reader, model.box(limits[0], limits[1], self._method, log, name=name)[0], 0
+        )
 
     def cdf(self, value: TensorLike) -> Tensor:
         """P(X <= value) for ``value`` ``(..., m)``, as ``(...)``."""
@@ -278,7 +292,9 @@ class MultivariateNormalBox(ModelDistribution):
         lower, upper = self._limits(reader, lower, upper)
         return self._expanded(reader, censored_log_prob(model, lower, upper, self._method), 0)
 
-    def _offspring(self, reader: Reader, model: Model, batch: Sequence[int]) -> MultivariateNormalBox:
+    def _offspring(
+        self, reader: Reader, model: Model, batch: Sequence[int]
+    ) -> MultivariateNormalBox:
         new = MultivariateNormalBox.__new__(MultivariateNormalBox)
         new._method, new._form, new._marginal = self._method, "covariance_matrix", None
         new._loc, new._matrix = reader.result(model.full_mean()), reader.result(model.sigma)
@@ -289,7 +305,7 @@ class MultivariateNormalBox(ModelDistribution):
         return new
 
     def condition(self, given_ind: Indices, given_x: TensorLike) -> MultivariateNormalBox:
-        """The distribution of the other components, given ``g`` of them at ``given_x`` ``(..., g)``.
+        """The distribution of the other components, given ``g`` at ``given_x`` ``(..., g)``.
 
         Example:
             >>> d = tm.MultivariateNormalBox(torch.zeros(3), 0.5 + 0.5 * torch.eye(3))
@@ -302,7 +318,9 @@ class MultivariateNormalBox(ModelDistribution):
             return self
         why = f"one entry for each of given_ind = {given}"
         values = reader.settle(reader.vector("given_x", given_x, len(given), why, scalar=False))
-        batch = broadcast_batches({"the distribution": self.batch_shape, "given_x": values.shape[:-1]})
+        batch = broadcast_batches(
+            {"the distribution": self.batch_shape, "given_x": values.shape[:-1]}
+        )
         return self._offspring(reader, model.condition(given, values), batch)
 
     def marginalize(self, keep_ind: Indices) -> MultivariateNormalBox:
@@ -323,7 +341,9 @@ class MultivariateNormalBox(ModelDistribution):
             new._conditioned = False
         return new
 
-    def truncate(self, lower: TensorLike | None, upper: TensorLike | None) -> TruncatedMultivariateNormal:
+    def truncate(
+        self, lower: TensorLike | None, upper: TensorLike | None
+    ) -> TruncatedMultivariateNormal:
         """This distribution confined to the box between ``lower`` and ``upper`` ``(..., m)``.
 
         Example:

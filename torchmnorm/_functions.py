@@ -116,7 +116,9 @@ def pmnorm(  # type: ignore[misc]
         >>> tm.pmnorm(-1, 1, None, sigma, given_ind=[0], given_x=[2.0])
         tensor(0.4895)
     """
-    call = Call(mean, sigma, given_ind, marginal, validate).with_given(given_x).with_box(lower, upper)
+    call = (
+        Call(mean, sigma, given_ind, marginal, validate).with_given(given_x).with_box(lower, upper)
+    )
     return_error = read_flag("return_error", return_error)
     value, error = call.box(call.tensors, method, read_flag("log", log), return_error)
     if return_error:

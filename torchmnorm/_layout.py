@@ -15,7 +15,9 @@ from torchmnorm._arguments import broadcast_batches
 class Layout:
     """The rows of one call: the broadcast of a stack of matrices and some vectors."""
 
-    def __init__(self, matrices: Tensor, *vectors: Tensor | None, batch: Sequence[int] = ()) -> None:
+    def __init__(
+        self, matrices: Tensor, *vectors: Tensor | None, batch: Sequence[int] = ()
+    ) -> None:
         shapes = {str(k): v.shape[:-1] for k, v in enumerate(vectors) if v is not None}
         self.batch = broadcast_batches({"": batch, "sigma": matrices.shape[:-2], **shapes})
         self.n = math.prod(self.batch)

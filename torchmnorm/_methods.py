@@ -96,9 +96,13 @@ class GHK:
 def _read_points(value: TensorLike, n_sim: int | None) -> Tensor:
     points = Reader().tensor("points", value).detach()
     if points.ndim != 2 or not 0 < points.shape[0] <= MAX_DRAWS:
-        raise ValueError(f"points must have shape (n_sim, dim), and has shape {tuple(points.shape)}")
+        raise ValueError(
+            f"points must have shape (n_sim, dim), and has shape {tuple(points.shape)}"
+        )
     if n_sim is not None and n_sim != points.shape[0]:
-        raise ValueError(f"n_sim is {n_sim}, but points has {points.shape[0]} rows; leave n_sim out")
+        raise ValueError(
+            f"n_sim is {n_sim}, but points has {points.shape[0]} rows; leave n_sim out"
+        )
     if not torch.compiler.is_compiling() and not ((points >= 0) & (points <= 1)).all():
         seen = f"{points.min():g} to {points.max():g}"
         raise ValueError(f"points must be uniforms in [0, 1], and range from {seen}")
@@ -116,7 +120,9 @@ def read_method(method: Any) -> tuple[str, GHK]:
     if isinstance(method, Gassmann):
         return "gassmann", _DEFAULT_GHK
     if not isinstance(method, str):
-        raise TypeError(f"method must be one of {RULES}, a Gassmann() or a GHK(), and is {method!r}")
+        raise TypeError(
+            f"method must be one of {RULES}, a Gassmann() or a GHK(), and is {method!r}"
+        )
     return read_choice("method", method, RULES), _DEFAULT_GHK
 
 

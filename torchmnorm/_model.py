@@ -100,7 +100,9 @@ class Model(NamedTuple):
 
     def log_jacobians(self, x: Tensor, z: Tensor) -> Tensor:
         triples = zip(self.margins, x.double().unbind(-1), z.unbind(-1), strict=True)
-        return _stack([z.new_zeros(()) if g is None else g.log_jacobian(v, s) for g, v, s in triples])
+        return _stack(
+            [z.new_zeros(()) if g is None else g.log_jacobian(v, s) for g, v, s in triples]
+        )
 
     def others(self, given: Sequence[int]) -> list[int]:
         rest = [i for i in range(self.size) if i not in given]
@@ -177,7 +179,9 @@ class Model(NamedTuple):
     def root(self) -> tuple[Tensor, Tensor]:
         """A square root of sigma; and 1 where sigma is singular, 0 where not, NaN if invalid."""
         layout = Layout(self.sigma)
-        root, singular = _ops.square_root(layout.matrices, self.bits, self.validate, f"x {self.names}")
+        root, singular = _ops.square_root(
+            layout.matrices, self.bits, self.validate, f"x {self.names}"
+        )
         return layout.restore(root), layout.restore(singular)
 
     def sample(self, noise: Tensor, root: Tensor | None = None) -> Tensor:

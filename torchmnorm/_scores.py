@@ -49,7 +49,11 @@ def _scores(
     wrt = fields if wrt is None else [wrt] if isinstance(wrt, str) else wrt
     wanted = [read_choice("wrt", name, fields) for name in wrt]
     batch, tensors, rest = call.batch(), dict(call.tensors), call.m - len(call.given)
-    for name, size, fill in (("mean", call.m, 0), ("lower", rest, -math.inf), ("upper", rest, math.inf)):
+    for name, size, fill in (
+        ("mean", call.m, 0),
+        ("lower", rest, -math.inf),
+        ("upper", rest, math.inf),
+    ):
         if name in wanted and name not in tensors:
             tensors[name] = tensors["sigma"].new_full((size,), fill)
     own = {
@@ -59,7 +63,9 @@ def _scores(
     }
     gradients = {}
     if own:
-        value, pullback, error = torch.func.vjp(lambda t: evaluate({**tensors, **t}), own, has_aux=True)
+        value, pullback, error = torch.func.vjp(
+            lambda t: evaluate({**tensors, **t}), own, has_aux=True
+        )
         gradients = pullback(torch.ones_like(value))[0]
     else:
         value, error = evaluate(tensors)
@@ -135,7 +141,9 @@ def pmnorm_grad(
         >>> scores.sigma.shape, scores.upper[0]
         (torch.Size([100, 2, 2]), tensor([0.7979, 0.7979]))
     """
-    call = Call(mean, sigma, given_ind, marginal, validate).with_given(given_x).with_box(lower, upper)
+    call = (
+        Call(mean, sigma, given_ind, marginal, validate).with_given(given_x).with_box(lower, upper)
+    )
     log, return_error = read_flag("log", log), read_flag("return_error", return_error)
 
     def evaluate(tensors: Tensors) -> tuple[Tensor, Any]:

@@ -54,15 +54,27 @@ class TruncatedMultivariateNormal(ModelDistribution):
     ) -> None:
         read_method(method)
         self._arguments, self._method = (loc, covariance_matrix, lower, upper), method
-        self._start((), Reader().matrix("covariance_matrix", covariance_matrix)[0].shape[-1], validate_args)
+        self._start(
+            (), Reader().matrix("covariance_matrix", covariance_matrix)[0].shape[-1], validate_args
+        )
         _, model, low, high = self._read()
-        shapes = {"loc": model.full_mean().shape[:-1], "lower": low.shape[:-1], "upper": high.shape[:-1]}
-        self._batch_shape = torch.Size(broadcast_batches({"covariance_matrix": model.sigma.shape[:-2], **shapes}))
+        shapes = {
+            "loc": model.full_mean().shape[:-1],
+            "lower": low.shape[:-1],
+            "upper": high.shape[:-1],
+        }
+        self._batch_shape = torch.Size(
+            broadcast_batches({"covariance_matrix": model.sigma.shape[:-2], **shapes})
+        )
         if self._validate_args:
             model.check_mean()
             singular = model._replace(sigma=model.sigma.detach()).root()[1]
-            model.require(singular == 0, "covariance_matrix is singular in row {row}, so cannot be truncated")
-            model.require((low < high).all(-1), "lower must be below upper, and neither NaN; see row {row}")
+            model.require(
+                singular == 0, "covariance_matrix is singular in row {row}, so cannot be truncated"
+            )
+            model.require(
+                (low < high).all(-1), "lower must be below upper, and neither NaN; see row {row}"
+            )
 
     def _read(self) -> tuple[Reader, Model, Tensor, Tensor]:
         loc, covariance, lower, upper = self._arguments
@@ -70,7 +82,9 @@ class TruncatedMultivariateNormal(ModelDistribution):
         sigma, bits = reader.matrix("covariance_matrix", covariance)
         (mean,) = self._vectors(reader, True, loc=loc)
         low, high = self._limits(reader, lower, upper)
-        model = Model(mean, reader.settle(sigma), bits, self._validate_args, (), "loc covariance_matrix")
+        model = Model(
+            mean, reader.settle(sigma), bits, self._validate_args, (), "loc covariance_matrix"
+        )
         return reader, model, low, high
 
     @property
@@ -115,10 +129,23 @@ class TruncatedMultivariateNormal(ModelDistribution):
         reader, log_p = self._log_cdf(value)
         return self._expanded(reader, log_p.exp(), 0)
 
-    def _kernel_arguments(self, model: Model, low: Tensor, high: Tensor, batch: Sequence[int]) -> tuple[Layout, Any]:
+    def _kernel_arguments(
+        self, model: Model, low: Tensor, high: Tensor, batch: Sequence[int]
+    ) -> tuple[Layout, Any]:
         layout = Layout(model.sigma.detach(), low, high, model.mean, batch=batch)
-        rows = layout.rows(low.detach(), every=True), layout.rows(high.detach()), layout.rows(model.full_mean().detach())
-        return layout, (*rows, layout.matrices, layout.index, model.bits, model.validate, f"upper {model.names}")
+        rows = (
+            layout.rows(low.detach(), every=True),
+            layout.rows(high.detach()),
+            layout.rows(model.full_mean().detach()),
+        )
+        return layout, (
+            *rows,
+            layout.matrices,
+            layout.index,
+            model.bits,
+            model.validate,
+            f"upper {model.names}",
+        )
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Exact independent draws, ``(*sample_shape, ..., m)``, seeded from torch's generator.
@@ -154,13 +181,18 @@ class TruncatedMultivariateNormal(ModelDistribution):
         simulated = rule == "ghk" or (rule == "auto" and m > AUTO_QUADRATURE)
         poor = torch.full_like(moment[..., 0], simulated, dtype=torch.bool)
         if second:
-            moment = symmetric(sigma + 2 * sigma @ slopes[1] @ sigma) - shift[..., :, None] * shift[..., None, :]
+            moment = (
+                symmetric(sigma + 2 * sigma @ slopes[1] @ sigma)
+                - shift[..., :, None] * shift[..., None, :]
+            )
             size = sigma.diagonal(0, -2, -1) + shift * shift
             poor = poor | (moment.diagonal(0, -2, -1) < 1e-8 * size).any(-1)
         if is_eager(poor) and not poor.any():
             return reader, moment
         layout, arguments = self._kernel_arguments(model, low, high, batch)
-        drawn = layout.restore(_ops.truncated_moments(*arguments, max(ghk.n_sim or 0, _MOMENT_DRAWS), ghk.seed)[second])
+        drawn = layout.restore(
+            _ops.truncated_moments(*arguments, max(ghk.n_sim or 0, _MOMENT_DRAWS), ghk.seed)[second]
+        )
         poor = poor[..., None, None] if second else poor[..., None]
         return reader, torch.where(poor, drawn + (moment - moment.detach()), moment)
 

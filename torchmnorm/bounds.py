@@ -74,7 +74,9 @@ def _gradient_constant(sigma: Tensor) -> Tensor:
     for size, (variance, norm1, norm2) in enumerate(reversed(levels), start=1):
         inner = constants[..., torch.tensor(_subsets(m, size)[0], device=device)]
         steepness = torch.where(norm1 == 0, 1, norm1 * inner * (1 + norm2))
-        tied = 2 * (1.5 * math.log(2) / (steepness * variance)).exp() * (1 + steepness / math.log(2))
+        tied = (
+            2 * (1.5 * math.log(2) / (steepness * variance)).exp() * (1 + steepness / math.log(2))
+        )
         alone = torch.maximum(1 / variance, variance.rsqrt())
         constants = torch.where(norm1 == 0, alone, tied).sum(-1)
     return constants[..., 0]
@@ -100,7 +102,9 @@ def log_cdf_grad_upper(x: TensorLike, mean: TensorLike | None, sigma: TensorLike
     """
     call = Call(mean, sigma, None, None, True).with_point(x)
     if call.m > MAX_GRADIENT_BOUND:
-        raise ValueError(f"sigma has dimension {call.m}, and this bound's limit is {MAX_GRADIENT_BOUND}")
+        raise ValueError(
+            f"sigma has dimension {call.m}, and this bound's limit is {MAX_GRADIENT_BOUND}"
+        )
     model, point = call.model(call.tensors), call.tensors["x"]
     # The density raises for just the input that has no bound.
     model.require(~model.density(point, True).isnan(), "x is NaN in row {row}")

@@ -100,14 +100,22 @@ class _ProbitLoss(torch.nn.Module):
         read_method(method)
         self.method = method
 
-    def _loss(self, latent_mean: TensorLike, sigma: TensorLike, target: TensorLike, edges: Tensor | None) -> Tensor:
+    def _loss(
+        self, latent_mean: TensorLike, sigma: TensorLike, target: TensorLike, edges: Tensor | None
+    ) -> Tensor:
         """Row i of `edges` runs from -inf through outcome i's thresholds, then stays at inf."""
         reader = Reader()
         matrix, bits = reader.matrix("sigma", sigma)
         m = matrix.shape[-1]
         mean = reader.vector("latent_mean", latent_mean, m, PER_COMPONENT, scalar=False)
-        labels = reader.settle(reader.fork().vector("target", target, m, PER_COMPONENT, scalar=False)).detach()
-        shapes = {"latent_mean": mean.shape[:-1], "sigma": matrix.shape[:-2], "target": labels.shape[:-1]}
+        labels = reader.settle(
+            reader.fork().vector("target", target, m, PER_COMPONENT, scalar=False)
+        ).detach()
+        shapes = {
+            "latent_mean": mean.shape[:-1],
+            "sigma": matrix.shape[:-2],
+            "target": labels.shape[:-1],
+        }
         broadcast_batches(shapes)  # type: ignore[arg-type]
         if edges is None:
             edges = labels.new_tensor([-math.inf, 0, math.inf]).expand(m, 3)
@@ -120,7 +128,7 @@ class _ProbitLoss(torch.nn.Module):
         levels = torch.where(missing, 0, labels).clamp(0, edges.shape[1] - 2).long()
         places = levels + torch.arange(m, device=levels.device) * edges.shape[1]
         lower, upper = edges.flatten()[places], edges.flatten()[places + 1]
-        message = "target must hold whole levels from 0 to one below their number, or NaN for a missing one; see row {row}"
+        message = "target is invalid in row {row}: n levels are 0 to n - 1, and NaN is missing"
         model.require((missing | ((levels == labels) & (lower < math.inf))).all(-1), message)
         losses = -model.box(lower, torch.where(missing, math.inf, upper), self.method, True)[0]
         if self.reduction != "none":
@@ -145,7 +153,7 @@ class MultivariateProbitLoss(_ProbitLoss):
         super().__init__(reduction, method)
 
     def forward(self, latent_mean: TensorLike, sigma: TensorLike, target: TensorLike) -> Tensor:
-        """Takes ``(..., m)``, ``(..., m, m)`` and labels ``(..., m)``, with NaN for a missing one."""
+        """Takes ``(..., m)``, ``(..., m, m)`` and labels ``(..., m)``, NaN where missing."""
         return self._loss(latent_mean, sigma, target, None)
 
 
@@ -180,7 +188,9 @@ class OrdinalProbitLoss(_ProbitLoss):
         if not isinstance(levels, (list, tuple, range)):
             raise TypeError(f"n_levels must have one entry per outcome, and is {n_levels!r}")
         if not 0 < len(levels) <= MAX_DIMENSION:
-            raise ValueError(f"n_levels must have 1 to {MAX_DIMENSION} entries, and has {len(levels)}")
+            raise ValueError(
+                f"n_levels must have 1 to {MAX_DIMENSION} entries, and has {len(levels)}"
+            )
         self.n_levels = tuple(read_integer("n_levels", n, 2, 2**16) for n in levels)
         m, gaps = len(levels), sum(n - 2 for n in self.n_levels)
         self.first_threshold = torch.nn.Parameter(torch.empty(m, device=device, dtype=dtype))
@@ -205,9 +215,11 @@ class OrdinalProbitLoss(_ProbitLoss):
         return self._thresholds(self.first_threshold, self.log_gaps)
 
     def forward(self, latent_mean: TensorLike, sigma: TensorLike, target: TensorLike) -> Tensor:
-        """Takes ``(..., m)``, ``(..., m, m)`` and levels ``(..., m)``, with NaN for a missing one."""
+        """Takes ``(..., m)``, ``(..., m, m)`` and levels ``(..., m)``, NaN where missing."""
         # In float64, a gap far below its threshold still parts the two.
-        parameters = [Reader().tensor("thresholds", p).double() for p in (self.first_threshold, self.log_gaps)]
+        parameters = [
+            Reader().tensor("thresholds", p).double() for p in (self.first_threshold, self.log_gaps)
+        ]
         pad, most = torch.nn.functional.pad, max(self.n_levels)
         edges = [
             pad(pad(cuts, (1, 0), value=-math.inf), (0, most - len(cuts)), value=math.inf)
@@ -236,7 +248,7 @@ class MultinomialProbit(torch.nn.Module):
         self.method = method
 
     def forward(self, utility: TensorLike, sigma: TensorLike) -> Tensor:
-        """Takes ``(..., k)`` and ``(..., k, k)``, gives ``(..., k)``. A utility of -inf is masked."""
+        """Takes ``(..., k)`` and ``(..., k, k)``, gives ``(..., k)``. -inf masks a utility."""
         reader = Reader()
         matrix, bits = reader.matrix("sigma", sigma)
         k = matrix.shape[-1]
@@ -259,6 +271,8 @@ class MultinomialProbit(torch.nn.Module):
         contrasts = torch.where(own, contrasts.clamp(min=0), contrasts)
         masked = u.isinf()
         finite = torch.where(masked, 0, u)
-        upper = torch.where(own | masked[..., None, :], math.inf, finite[..., :, None] - finite[..., None, :])
+        upper = torch.where(
+            own | masked[..., None, :], math.inf, finite[..., :, None] - finite[..., None, :]
+        )
         log_p = Model(None, contrasts, TRUSTED, True).box(None, upper, self.method, True)[0]
         return reader.result(torch.where(masked, -math.inf, log_p))

@@ -27,15 +27,14 @@ class BoxBatch {
     routes_.zeros(round_up(boxes_.rows, 8));
     constexpr int64_t kGrains[] = {0, 4096, 2048, 512, 64, 16, 16};
     const int64_t grain = boxes_.m <= kMaxQuadrature ? kGrains[boxes_.m] : ceil_div(2048, boxes_.m);
-    reduce_ranges(runtime_, boxes_.rows, {grain}, outputs_, [&](int64_t begin, int64_t end, Sink* sinks) {
-      first_pass(begin, end, sinks);
-    });
+    reduce_ranges(runtime_, boxes_.rows, {grain}, outputs_,
+                  [&](int64_t begin, int64_t end, Sink* sinks) { first_pass(begin, end, sinks); });
     Buffer<int64_t> rows;
     for (int size = 2; size <= kMaxQuadrature; ++size) {
       const int64_t count = rows_on(size, rows);
-      parallel_ranges(runtime_, count, size == 2 ? 16 * kLanes : kLanes, [&](int64_t begin, int64_t end) {
-        second_pass(size, rows + begin, end - begin);
-      });
+      parallel_ranges(
+          runtime_, count, size == 2 ? 16 * kLanes : kLanes,
+          [&](int64_t begin, int64_t end) { second_pass(size, rows + begin, end - begin); });
     }
     const int64_t count = rows_on(kToGhk, rows);
     if (count) ghk_pass(rows, count);
@@ -47,21 +46,25 @@ class BoxBatch {
 
   void defer(int64_t row, int route) {
     routes_[row] = uint8_t(route);
-    if (!__atomic_load_n(in_use_ + route, __ATOMIC_RELAXED)) __atomic_store_n(in_use_ + route, true, __ATOMIC_RELAXED);
+    if (!__atomic_load_n(in_use_ + route, __ATOMIC_RELAXED))
+      __atomic_store_n(in_use_ + route, true, __ATOMIC_RELAXED);
   }
 
   int64_t rows_on(int route, Buffer<int64_t>& rows) const {
     int64_t count = 0;
     if (!in_use_[route]) return 0;
-    for (int64_t row = 0; row < boxes_.rows; ++row) count += routes_[row] == route;
-    int64_t* next = rows.reserve(count);
-    for (int64_t first = 0; first < boxes_.rows; first += 8) {
-      uint64_t eight;
-      __builtin_memcpy(&eight, routes_ + first, 8);
-      for (int64_t row = first; eight && row < first + 8; ++row) {
-        if (routes_[row] == route) *next++ = row;
+    const auto scan = [&](auto visit) {
+      for (int64_t first = 0; first < boxes_.rows; first += 8) {
+        uint64_t eight;
+        __builtin_memcpy(&eight, routes_ + first, 8);
+        for (int64_t row = first; eight && row < first + 8; ++row) {
+          if (routes_[row] == route) visit(row);
+        }
       }
-    }
+    };
+    scan([&](int64_t) { ++count; });
+    int64_t* next = rows.reserve(count);
+    scan([&](int64_t row) { *next++ = row; });
     return count;
   }
 
@@ -69,16 +72,20 @@ class BoxBatch {
     Box box;
     V inverse_sd[kMaxQuadrature];
     bool correlated = false;
+    PairNodes pair_nodes;
     Queue queues[kMaxQuadrature + 1];
     Reduced reduced;
     for (int64_t first = begin; first < end; first += kLanes) {
       const Lanes<V> lanes(first, end);
       if (boxes_.m <= job_.quadrature_limit && verdicts_.sound(lanes)) {
         box.m = int(boxes_.m);
-        if (!correlated) correlate(box, inverse_sd, [&](int i, int j) { return lanes.element(boxes_.sigma, i, j); });
+        if (!correlated)
+          correlate(box, inverse_sd,
+                    [&](int i, int j) { return lanes.element(boxes_.sigma, i, j); });
         correlated = is_shared(boxes_.sigma);
         if (load_whole(lanes, inverse_sd, box)) {
-          gradients_ ? give_gradients(box, inverse_sd, lanes, nullptr, sinks) : try_values(box, lanes);
+          gradients_ ? give_gradients(box, inverse_sd, lanes, nullptr, sinks)
+                     : try_values(box, lanes, correlated ? &pair_nodes : nullptr);
           continue;
         }
       }
@@ -97,11 +104,13 @@ class BoxBatch {
   // Gives false unless every row is valid and has every component to integrate.
   TMN_INLINE bool load_whole(const Lanes<V>& lanes, const V* inverse_sd, Box& box) const {
     M plain = V::first_lanes(kLanes);
+    V lower[kMaxQuadrature], upper[kMaxQuadrature], mean[kMaxQuadrature];
+    lanes.columns(boxes_.lower, box.m, lower), lanes.columns(boxes_.upper, box.m, upper);
+    lanes.columns(boxes_.mean, box.m, mean);
     for (int i = 0; i < box.m; ++i) {
-      const V lower = lanes.column(boxes_.lower, i), upper = lanes.column(boxes_.upper, i);
-      const V mean = lanes.column(boxes_.mean, i);
-      plain = plain & (lower < upper) & is_finite(mean) & ((lower > -kInf) | (upper < kInf));
-      box.x[i] = standardise(lower, upper, mean, inverse_sd[i], least_width_);
+      plain = plain & (lower[i] < upper[i]) & is_finite(mean[i]) &
+              ((lower[i] > -kInf) | (upper[i] < kInf));
+      box.x[i] = standardise(lower[i], upper[i], mean[i], inverse_sd[i], least_width_);
     }
     return all(plain);
   }
@@ -117,7 +126,8 @@ class BoxBatch {
     if (gradients_) {
       for (int k = kLower; k <= kSigma; ++k) sinks[k].clear(row);
       weightless = entry(job_.weight, row) == 0;
-      if (!fault && verdict == kSingular && !reduced.empty && !weightless) fault = missing_gradient(row, reduced);
+      if (!fault && verdict == kSingular && !reduced.empty && !weightless)
+        fault = missing_gradient(row, reduced);
     }
     if (fault) {
       report_fault(runtime_, row, fault);
@@ -146,12 +156,13 @@ class BoxBatch {
     V inverse_sd[kMaxQuadrature];
     queue.load(boxes_, size, least_width_, box, inverse_sd);
     const Lanes<V> lanes(0, queue.count, queue.rows);
-    gradients_ ? give_gradients(box, inverse_sd, lanes, &queue, sinks) : try_values(box, lanes);
+    gradients_ ? give_gradients(box, inverse_sd, lanes, &queue, sinks)
+               : try_values(box, lanes, nullptr);
     queue.count = 0;
   }
 
-  TMN_OUTLINE void try_values(const Box& box, const Lanes<V>& lanes) {
-    const Attempt attempt = first_attempt(box, lanes.used(), -kInf, context_);
+  TMN_OUTLINE void try_values(const Box& box, const Lanes<V>& lanes, PairNodes* kept) {
+    const Attempt attempt = first_attempt(box, lanes.used(), -kInf, context_, kept);
     put_values(lanes, attempt.result);
     for_lanes(attempt.pending, [&](int lane) { defer(lanes.row(lane), box.m); });
   }
@@ -189,7 +200,7 @@ class BoxBatch {
   V log_p_for_gradient(const Box& box, const Lanes<V>& lanes) const {
     V log_p = kNaN;
     if (job_.known) {
-      log_p = lanes.column({job_.known, false, 1, 0, 0});
+      log_p = lanes.column({job_.known, false, boxes_.rows, 1, 0, 0});
       if (!job_.log) log_p = select(log_p > 1e-300, log(log_p), kNaN);
     }
     const M missing = lanes.used() & is_nan(log_p);
@@ -220,13 +231,15 @@ class BoxBatch {
       }
     }
     if (!queue) {
-      for (int k = kLower; k < kSigma; ++k) sinks[k].give(lanes, [&](int64_t i) { return first[k][i]; });
+      for (int k = kLower; k < kSigma; ++k)
+        sinks[k].give(lanes, [&](int64_t i) { return first[k][i]; });
       return sinks[kSigma].give(lanes, [&](int64_t i) { return second[i]; });
     }
     for_lanes(active, [&](int lane) {
-      scatter(lanes.row(lane), queue->components[lane], m, sinks,
-              [&](int k, int64_t i) { return first[k][i][lane]; },
-              [&](int64_t i, int64_t j) { return second[i * m + j][lane]; });
+      scatter(
+          lanes.row(lane), queue->components[lane], m, sinks,
+          [&](int k, int64_t i) { return first[k][i][lane]; },
+          [&](int64_t i, int64_t j) { return second[i * m + j][lane]; });
     });
   }
 
@@ -239,23 +252,27 @@ class BoxBatch {
     }
     double* to = sinks[kSigma] ? sinks[kSigma].block(row) : nullptr;
     for (int64_t i = 0; i < count && to; ++i) {
-      for (int64_t j = 0; j < count; ++j) to[components[i] * boxes_.m + components[j]] += second(i, j);
+      for (int64_t j = 0; j < count; ++j)
+        to[components[i] * boxes_.m + components[j]] += second(i, j);
     }
   }
 
   void ghk_pass(const int64_t* rows, int64_t count) {
     const GhkOptions& options = job_.ghk;
     const int64_t m = boxes_.m, draws = options.draws ? options.draws : default_draws(m);
-    const int64_t cost = draws * m * (1 + m / 200), grain = max<int64_t>(1, min<int64_t>(8, 80000 / cost));
+    const int64_t cost = draws * m * (1 + m / 200),
+                  grain = max<int64_t>(1, min<int64_t>(8, 80000 / cost));
     // With few or long rows the threads share each row's draws, and the caller's thread, which
     // alone can notice an interrupt, is never left waiting.
     const bool threaded = count < 4 * grain * runtime_.threads || cost > 20000000 || m > 1000 ||
                           (options.rtol > 0 && m > 50);
     const Points points(options, m + 1);
-    reduce_ranges(runtime_, count, {grain, threaded}, outputs_, [&](int64_t begin, int64_t end, Sink* sinks) {
-      GhkWorker worker;
-      for (int64_t k = begin; k < end; ++k) ghk_row(rows[k], points, threaded, worker, sinks);
-    });
+    reduce_ranges(runtime_, count, {grain, threaded}, outputs_,
+                  [&](int64_t begin, int64_t end, Sink* sinks) {
+                    GhkWorker worker;
+                    for (int64_t k = begin; k < end; ++k)
+                      ghk_row(rows[k], points, threaded, worker, sinks);
+                  });
   }
 
   struct GhkWorker {
@@ -270,7 +287,8 @@ class BoxBatch {
     double weight = gradients_ ? entry(job_.weight, row) : 1;
     if (weight == 0 && !job_.value) return;
     reduced.read(boxes_, row, verdicts_.of_row(row), least_width_ > 0);
-    if (!reader.read(boxes_, row, reduced.components, reduced.count, verdicts_.of_row(row), least_width_, runtime_)) {
+    if (!reader.read(boxes_, row, reduced.components, reduced.count, verdicts_.of_row(row),
+                     least_width_, runtime_)) {
       return put_value(row, -kInf, 0);
     }
     const GhkOptions& options = job_.ghk;
@@ -279,18 +297,26 @@ class BoxBatch {
       // Only a power of two is a whole net, which doubling relies on.
       draws = max<int64_t>(256, int64_t{1} << (64 - __builtin_clzll(2 * draws - 1) - 1));
     }
-    const Request request{draws,        options.max_draws, options.rtol, false, options.ordering,
-                          options.tilt, threaded,          bool(sinks[kSigma])};
-    const Estimate estimate = ghk.run(reader.problem, points, request, runtime_, gradients_ ? &gradient : nullptr);
+    const Request request{draws,    options.max_draws,  options.rtol,
+                          false,    options.ordering,   options.tilt,
+                          threaded, bool(sinks[kSigma])};
+    const Estimate estimate =
+        ghk.run(reader.problem, points, request, runtime_, gradients_ ? &gradient : nullptr);
     if (estimate.capped) __atomic_fetch_add(&runtime_.report->capped_rows, 1, __ATOMIC_RELAXED);
     put_value(row, estimate.log_p, estimate.error + 1e-13);
     if (!job_.log) weight *= exp_full(Slim(estimate.log_p))[0];
     if (!gradients_ || weight == 0 || estimate.log_p == -kInf) return;
-    const double *inverse_sd = reader.inverse_sd, *firsts[] = {gradient.at_low, gradient.at_high, gradient.shift};
+    const double *inverse_sd = reader.inverse_sd,
+                 *firsts[] = {gradient.at_low, gradient.at_high, gradient.shift};
     const Square& second = gradient.second;
-    scatter(row, reduced.components, reduced.count, sinks,
-            [&](int k, int64_t i) { return (k == kLower ? -weight : weight) * inverse_sd[i] * firsts[k][i]; },
-            [&](int64_t i, int64_t j) { return 0.5 * weight * second[i][j] * (inverse_sd[i] * inverse_sd[j]); });
+    scatter(
+        row, reduced.components, reduced.count, sinks,
+        [&](int k, int64_t i) {
+          return (k == kLower ? -weight : weight) * inverse_sd[i] * firsts[k][i];
+        },
+        [&](int64_t i, int64_t j) {
+          return 0.5 * weight * second[i][j] * (inverse_sd[i] * inverse_sd[j]);
+        });
   }
 
   const BoxJob& job_;
@@ -305,7 +331,11 @@ class BoxBatch {
   bool in_use_[kToGhk + 1] = {};
 };
 
-inline void box_values(const BoxJob& job, const Runtime& runtime) { BoxBatch(job, false, runtime).run(); }
-inline void box_gradients(const BoxJob& job, const Runtime& runtime) { BoxBatch(job, true, runtime).run(); }
+inline void box_values(const BoxJob& job, const Runtime& runtime) {
+  BoxBatch(job, false, runtime).run();
+}
+inline void box_gradients(const BoxJob& job, const Runtime& runtime) {
+  BoxBatch(job, true, runtime).run();
+}
 
 }  // namespace tmn::TMN_TARGET

@@ -14,9 +14,10 @@ constexpr double kFarthest = 1.3e154;
 template <class T>
 TMN_INLINE Interval<T> standardise(T lower, T upper, T mean, T inverse_sd, double least_width) {
   const T low = (lower - mean) * inverse_sd, high = (upper - mean) * inverse_sd;
-  const auto no_low = low < -kFarthest, no_high = high > kFarthest;
-  const Interval<T> x{select(no_low, -kInf, low), select(no_high, kInf, high),
-                      select(no_low | no_high, kInf, max((upper - lower) * inverse_sd, T(least_width)))};
+  const auto no_low = low<-kFarthest, no_high = high> kFarthest;
+  const Interval<T> x{
+      select(no_low, -kInf, low), select(no_high, kInf, high),
+      select(no_low | no_high, kInf, max((upper - lower) * inverse_sd, T(least_width)))};
   const auto reachable = (low < kFarthest) & (high > -kFarthest);
   if (all(reachable)) return x;
   return {select(reachable, x.low, 0), select(reachable, x.high, 0), select(reachable, x.width, 0)};
@@ -30,7 +31,8 @@ TMN_INLINE void correlate(Box& box, V* inverse_sd, F covariance) {
     inverse[i] = inverse_root({covariance(i, i), 0});
     inverse_sd[i] = inverse[i].high;
     for (int j = 0; j < i; ++j) {
-      const Wide r = Wide{0.5 * covariance(i, j) + 0.5 * covariance(j, i), 0} * inverse[i] * inverse[j];
+      const Wide r =
+          Wide{0.5 * covariance(i, j) + 0.5 * covariance(j, i), 0} * inverse[i] * inverse[j];
       box.r[pair(i, j)] = select(abs(r.high) > 1.0, Wide{clamp(r.high, -1, 1), 0}, r);
     }
   }
@@ -41,7 +43,8 @@ inline Fault check_row(const Boxes& boxes, int64_t row) {
   for (int64_t i = 0; i < boxes.m; ++i) {
     const double lower = entry(boxes.lower, row, i), upper = entry(boxes.upper, row, i);
     if (!is_finite(entry(boxes.mean, row, i))) return kMeanNotFinite;
-    if (!(lower <= upper)) return lower != lower ? kLowerNaN : upper != upper ? kUpperNaN : kReversed;
+    if (!(lower <= upper))
+      return lower != lower ? kLowerNaN : upper != upper ? kUpperNaN : kReversed;
   }
   return kSound;
 }
@@ -85,8 +88,9 @@ class ProblemReader {
             Fault verdict, double least_width, const Runtime& runtime) {
     const int64_t matrix = is_shared(boxes.sigma) ? 0 : matrix_of(boxes.sigma, row);
     if (matrix != matrix_ || count != boxes.m) {
-      read_correlation(boxes.sigma, matrix, components, count, problem.r, inverse_sd.zeros(padded(count)));
-      problem.singular = false;
+      read_correlation(boxes.sigma, matrix, components, count, problem.r,
+                       inverse_sd.zeros(padded(count)));
+      problem.singular = false, ++problem.edition;
       if (verdict == kSingular) {
         Square u;
         u.assign(problem.r);
@@ -98,10 +102,12 @@ class ProblemReader {
     bool occupied = true;
     for (int64_t first = 0; first < count; first += Slim::kLanes) {
       const auto column = [&](const Rows& x) {
-        return Slim::generate([&](int lane) { return entry(x, row, components[min(first + lane, count - 1)]); });
+        return Slim::generate(
+            [&](int lane) { return entry(x, row, components[min(first + lane, count - 1)]); });
       };
-      const Interval<Slim> x = standardise(column(boxes.lower), column(boxes.upper), column(boxes.mean),
-                                           Slim::load(inverse_sd + first), least_width);
+      const Interval<Slim> x =
+          standardise(column(boxes.lower), column(boxes.upper), column(boxes.mean),
+                      Slim::load(inverse_sd + first), least_width);
       for (int lane = 0; lane < min<int64_t>(Slim::kLanes, count - first); ++lane) {
         problem.x.set(first + lane, {x.low[lane], x.high[lane], x.width[lane]});
         occupied &= x.width[lane] > 0;
@@ -112,7 +118,9 @@ class ProblemReader {
 
   // Whether two perfectly correlated components share a limit, where P has a kink.
   bool has_tie() const {
-    const auto same = [](double a, double b) { return is_finite(a) && abs(a - b) <= 1e-14 * (1 + abs(a)); };
+    const auto same = [](double a, double b) {
+      return is_finite(a) && abs(a - b) <= 1e-14 * (1 + abs(a));
+    };
     for (int64_t i = 0; i < problem.size(); ++i) {
       for (int64_t j = 0; j < i; ++j) {
         const double r = problem.r[i][j], sign = r < 0 ? -1 : 1;
@@ -148,11 +156,13 @@ struct Queue {
     }
     const Matrices& sigma = boxes.sigma;
     int64_t starts[kLanes];
-    for (int lane = 0; lane < kLanes; ++lane) starts[lane] = matrix_of(sigma, rows[lane]) * sigma.stride;
+    for (int lane = 0; lane < kLanes; ++lane)
+      starts[lane] = matrix_of(sigma, rows[lane]) * sigma.stride;
     box.m = size;
     correlate(box, inverse_sd, [&](int i, int j) __attribute__((noinline)) {
       return gather<V>(sigma.data, sigma.single, [&](int lane) {
-        return starts[lane] + components[lane][i] * sigma.row_stride + components[lane][j] * sigma.column_stride;
+        return starts[lane] + components[lane][i] * sigma.row_stride +
+               components[lane][j] * sigma.column_stride;
       });
     });
     for (int i = 0; i < size; ++i) {
@@ -162,7 +172,8 @@ struct Queue {
           return rows[lane] * x.stride + components[lane][i] * x.column_stride;
         });
       };
-      box.x[i] = standardise(column(boxes.lower), column(boxes.upper), column(boxes.mean), inverse_sd[i], least_width);
+      box.x[i] = standardise(column(boxes.lower), column(boxes.upper), column(boxes.mean),
+                             inverse_sd[i], least_width);
     }
   }
 };

@@ -28,7 +28,8 @@ inline Fault factorise(const DensityJob& job, int64_t matrix, Square& u, const R
 }
 
 // The log density of a row whose arithmetic gave no finite answer.
-TMN_OUTLINE double odd_density(const DensityJob& job, int64_t row, Fault fault, const Runtime& runtime) {
+TMN_OUTLINE double odd_density(const DensityJob& job, int64_t row, Fault fault,
+                               const Runtime& runtime) {
   for (int64_t i = 0; i < job.m && !fault; ++i) {
     const double x = entry(job.x, row, i);
     fault = !is_finite(entry(job.mean, row, i)) ? kMeanNotFinite : x != x ? kPointNaN : kSound;
@@ -50,17 +51,27 @@ TMN_INLINE T gradient_weight(const DensityJob& job, const Lanes<T>& lanes, T log
 template <bool Gradients>
 class SmallDensity {
  public:
-  SmallDensity(const DensityJob& job, const Runtime& runtime) : job_(job), runtime_(runtime), m_(int(job.m)) {}
+  SmallDensity(const DensityJob& job, const Runtime& runtime)
+      : job_(job), runtime_(runtime), m_(int(job.m)) {}
 
+  // The smallest sizes are unrolled.
+  template <int Size = 1>
   void run(int64_t begin, int64_t end, Sink* sinks) {
-    const int m = m_;
+    if constexpr (Size > 0 && !Gradients) {
+      if (m_ != Size) return run<(Size + 1) % 7>(begin, end, sinks);
+    }
+    const int m = Size > 0 && !Gradients ? Size : m_;
+    V mean[kMaxLaneMatrix] = {};
+    Lanes<V>(begin, end).columns(job_.mean, m, mean);
     for (int64_t first = begin; first < end; first += kLanes) {
       const Lanes<V> lanes(first, end);
       if (first == begin || !is_shared(job_.sigma)) prepare(lanes, Gradients && sinks[kForSigma]);
-      V z[kMaxLaneMatrix], square = 0;
-      for (int i = 0; i < m; ++i) {
-        V rest = lanes.column(job_.x, i) - lanes.column(job_.mean, i);
-        for (int j = 0; j < i; ++j) rest = fma(-u_[j * m + i], z[j], rest);
+      if (job_.mean.stride != 0) lanes.columns(job_.mean, m, mean);
+      V x[kMaxLaneMatrix], z[kMaxLaneMatrix], square = 0;
+      lanes.columns(job_.x, m, x);
+      _Pragma("GCC unroll 6") for (int i = 0; i < m; ++i) {
+        V rest = x[i] - mean[i];
+        _Pragma("GCC unroll 6") for (int j = 0; j < i; ++j) rest = fma(-u_[j * m + i], z[j], rest);
         z[i] = rest * inverse_[i];
         square = fma(z[i], z[i], square);
       }
@@ -81,7 +92,8 @@ class SmallDensity {
     if (job_.is_factor) {
       sound_ = V::first_lanes(kLanes);
       for (int i = 0; i < m; ++i) {
-        for (int j = 0; j <= i; ++j) sound_ = sound_ & is_finite(u_[j * m + i] = lanes.element(job_.sigma, i, j));
+        for (int j = 0; j <= i; ++j)
+          sound_ = sound_ & is_finite(u_[j * m + i] = lanes.element(job_.sigma, i, j));
         sound_ = sound_ & (u_[i * m + i] > 0.0);
       }
     } else {
@@ -107,7 +119,8 @@ class SmallDensity {
     for_lanes(odd & lanes.used(), [&](int lane) {
       Square u;
       const int64_t row = lanes.row(lane);
-      Fault fault = sound_[lane] ? kSound : factorise(job_, matrix_of(job_.sigma, row), u, runtime_);
+      Fault fault =
+          sound_[lane] ? kSound : factorise(job_, matrix_of(job_.sigma, row), u, runtime_);
       if (!sound_[lane] && !fault) fault = kSingular;
       value.at(lane) = odd_density(job_, row, fault, runtime_);
     });
@@ -179,12 +192,14 @@ struct LargeFactor {
 template <bool Gradients>
 class LargeDensity {
  public:
-  LargeDensity(const DensityJob& job, const Runtime& runtime) : job_(job), runtime_(runtime), m_(job.m) {
-    z_.zeros((Gradients ? kHeld : 1) * step());
+  LargeDensity(const DensityJob& job, const Runtime& runtime)
+      : job_(job), runtime_(runtime), m_(job.m) {
+    z_.zeros((Gradients ? kHeld : 1) * step()), mean_.reserve(m_);
     if (Gradients) a_.zeros(kHeld * step()), weighted_.zeros(kHeld * step());
   }
 
-  void run(const LargeFactor& factor, const int64_t* rows, int64_t begin, int64_t end, Sink* sinks) {
+  void run(const LargeFactor& factor, const int64_t* rows, int64_t begin, int64_t end,
+           Sink* sinks) {
     // Rows that sum into one matrix have their products taken a few blocks at a time.
     const bool pooled = Gradients && sinks[kForSigma] && !is_private(job_.d_sigma);
     if (pooled) products_.zeros(m_);
@@ -231,17 +246,21 @@ class LargeDensity {
 
   Broad whiten(const LargeFactor& factor, const Lanes<Broad>& lanes, Broad* z) const {
     Broad square = 0;
+    const bool own_mean = job_.mean.stride != 0;
+    lanes.columns(job_.x, m_, z);
+    if (own_mean) lanes.columns(job_.mean, m_, mean_);
     for (int64_t top = 0; top < m_; top += kTile) {
       Broad rest[kTile];
       TMN_UNROLL for (int r = 0; r < kTile; ++r) {
         const int64_t i = min(top + r, m_ - 1);
-        rest[r] = lanes.column(job_.x, i) - lanes.column(job_.mean, i);
+        rest[r] = z[i] - (own_mean ? mean_[i] : Broad(entry(job_.mean, 0, i)));
       }
       tile_product(factor.lower[top], factor.lower.stride, 1, z, 0, top, rest);
       TMN_UNROLL for (int r = 0; r < kTile; ++r) {
         const int64_t i = top + r;
         if (i >= m_) break;
-        TMN_UNROLL for (int k = 0; k < r; ++k) rest[r] = fma(Broad(factor.lower[i][top + k]), rest[k], rest[r]);
+        TMN_UNROLL for (int k = 0; k < r; ++k) rest[r] =
+            fma(Broad(factor.lower[i][top + k]), rest[k], rest[r]);
         z[i] = rest[r] = rest[r] * factor.inverse[i];
         square = fma(rest[r], rest[r], square);
       }
@@ -270,7 +289,8 @@ class LargeDensity {
         if (job_.is_factor) {
           to[i * m_ + j] += product(i, j) - (i == j ? weight * factor.inverse[i] : 0);
         } else {
-          to[j * m_ + i] = to[i * m_ + j] += 0.5 * (product(i, j) - weight * factor.precision[i][j]);
+          to[j * m_ + i] = to[i * m_ + j] +=
+              0.5 * (product(i, j) - weight * factor.precision[i][j]);
         }
       }
     }
@@ -279,7 +299,7 @@ class LargeDensity {
   const DensityJob& job_;
   const Runtime& runtime_;
   const int64_t m_;
-  Buffer<Broad> z_, a_, weighted_;
+  Buffer<Broad> z_, a_, weighted_, mean_;
   Square products_;
 };
 
@@ -298,9 +318,10 @@ void density(const DensityJob& job, const Runtime& runtime) {
   const int64_t m = job.m;
   start_sums(outputs);
   if (m <= kMaxLaneMatrix) {
-    return reduce_ranges(runtime, job.rows, {grain_for(m * m)}, outputs, [&](int64_t begin, int64_t end, Sink* sinks) {
-      SmallDensity<Gradients>(job, runtime).run(begin, end, sinks);
-    });
+    return reduce_ranges(runtime, job.rows, {grain_for(m * m)}, outputs,
+                         [&](int64_t begin, int64_t end, Sink* sinks) {
+                           SmallDensity<Gradients>(job, runtime).run(begin, end, sinks);
+                         });
   }
   const bool shared = is_shared(job.sigma), indexed = job.sigma.index && job.sigma.count > 1;
   LargeFactor common;
@@ -308,16 +329,20 @@ void density(const DensityJob& job, const Runtime& runtime) {
   Buffer<int64_t> sorted;
   if (indexed) sort_by_matrix(job.sigma, job.rows, sorted);
   const auto matrix = [&](int64_t k) { return matrix_of(job.sigma, indexed ? sorted[k] : k); };
-  const int64_t grain = shared || indexed ? max<int64_t>(512, grain_for(m * m)) : ceil_div(100000, m * m * m);
-  reduce_ranges(runtime, job.rows, {grain, false, true}, outputs, [&](int64_t begin, int64_t end, Sink* sinks) {
-    LargeDensity<Gradients> kernel(job, runtime);
-    LargeFactor own;
-    for (int64_t first = begin, stop; first < end; first = stop) {
-      for (stop = first + 1; stop < end && ((shared && !indexed) || matrix(stop) == matrix(first));) ++stop;
-      if (!shared) own.prepare(job, matrix(first), runtime);
-      kernel.run(shared ? common : own, sorted, first, stop, sinks);
-    }
-  });
+  const int64_t grain =
+      shared || indexed ? max<int64_t>(512, grain_for(m * m)) : ceil_div(100000, m * m * m);
+  reduce_ranges(runtime, job.rows, {grain, false, true}, outputs,
+                [&](int64_t begin, int64_t end, Sink* sinks) {
+                  LargeDensity<Gradients> kernel(job, runtime);
+                  LargeFactor own;
+                  for (int64_t first = begin, stop; first < end; first = stop) {
+                    for (stop = first + 1;
+                         stop < end && ((shared && !indexed) || matrix(stop) == matrix(first));)
+                      ++stop;
+                    if (!shared) own.prepare(job, matrix(first), runtime);
+                    kernel.run(shared ? common : own, sorted, first, stop, sinks);
+                  }
+                });
 }
 
 }  // namespace tmn::TMN_TARGET

@@ -29,7 +29,8 @@ inline void closed_form(const Box& box, V log_p, M active, bool second, const Co
   const auto share = [&](const Box& rest, M counts, V log_density) {
     const V ratio = log_density - log_p;
     if (rest.m == 0) return select(counts, exp(ratio), 0);
-    if (rest.m > 1) return select(counts, exp(ratio + log_prob(rest, counts, -ratio, context).value), 0);
+    if (rest.m > 1)
+      return select(counts, exp(ratio + log_prob(rest, counts, -ratio, context).value), 0);
     const ScaledMass<V> mass = scaled_mass(rest.x[0]);
     return select(counts, mass.scale * exp(fma(-0.5 * mass.distance, mass.distance, ratio)), 0);
   };

@@ -31,8 +31,10 @@ TMN_OUTLINE Broad draw_carefully(const Interval<Broad>& x, Broad u, Weight& weig
   const Folded<Broad> f(x);
   const ScaledMass<Broad> mass = scaled_mass(x);
   weight.log_rest += log_of(mass);
-  const Broad whole = select(f.near > 0.0, cdf(f.near), scaled_tail(min(mass.distance, Broad(1e25))));
-  const Broad below = fma(select(f.mirrored, 1.0 - u, u), mass.scale, max(whole - mass.scale, Broad(0)));
+  const Broad whole =
+      select(f.near > 0.0, cdf(f.near), scaled_tail(min(mass.distance, Broad(1e25))));
+  const Broad below =
+      fma(select(f.mirrored, 1.0 - u, u), mass.scale, max(whole - mass.scale, Broad(0)));
   const Broad exponent = -0.5 * mass.distance * mass.distance;
   const auto deep = mass.distance > kLinearReach;
   Broad y = quantile(clamp(exp(exponent) * below, 1e-300, 1 - 0x1p-53));
@@ -67,7 +69,8 @@ TMN_INLINE Broad draw_one_sided(Broad limit, double sign, Broad u, bool wanted, 
     const Broad density = select(limit < kLinearRange, kInvSqrt2Pi * bell / mass, 0);
     const Broad pull = select(limit < kLinearRange, u * bell * exp_in_range(0.5 * y * y), 0);
     step->mean = -sign * density;
-    (sign < 0 ? step->at_low : step->at_high) = density, (sign < 0 ? step->at_high : step->at_low) = 0;
+    (sign < 0 ? step->at_low : step->at_high) = density,
+                               (sign < 0 ? step->at_high : step->at_low) = 0;
     (sign < 0 ? step->y_low : step->y_high) = pull, (sign < 0 ? step->y_high : step->y_low) = 0;
   }
   return sign * y;
@@ -80,7 +83,8 @@ TMN_INLINE Broad draw_two_sided(const Interval<Broad>& x, Broad u, bool wanted, 
   const Broad below = tail(f.far), mass = cdf(f.near) - below;
   weight.multiply(mass);
   Broad y = 0;
-  if (wanted) y = quantile(min(fma(select(f.mirrored, 1.0 - u, u), mass, below), Broad(1 - 0x1p-53)));
+  if (wanted)
+    y = quantile(min(fma(select(f.mirrored, 1.0 - u, u), mass, below), Broad(1 - 0x1p-53)));
   y = select(f.mirrored, -y, y);
   if constexpr (Taped) {
     const Broad low_bell = exp(-0.5 * x.low * x.low), high_bell = exp(-0.5 * x.high * x.high);
@@ -92,12 +96,6 @@ TMN_INLINE Broad draw_two_sided(const Interval<Broad>& x, Broad u, bool wanted, 
   return y;
 }
 
-// The limits of place i on the scale of its draw.
-TMN_INLINE Interval<double> scaled_limits(const Plan& plan, int64_t i) {
-  const double inverse = 1 / plan.scale[i], a = plan.x.low[i] * inverse, b = plan.x.high[i] * inverse;
-  return {min(a, b), max(a, b), plan.x.width[i] * abs(inverse)};
-}
-
 // Narrows the interval of the leader at place i: see Note [Followers].
 TMN_OUTLINE void admit_followers(const Plan& plan, int64_t i, const Broad* z, Interval<Broad>& x,
                                  Weight& weight, Step* step) {
@@ -105,7 +103,7 @@ TMN_OUTLINE void admit_followers(const Plan& plan, int64_t i, const Broad* z, In
   for (int64_t k = 1; k <= plan.followers[i]; ++k) {
     Broad shift = plan.tilt[i];
     for (int64_t j = 0; j < i; ++j) shift = fma(Broad(plan.unit[i + k][j]), z[j], shift);
-    const Interval<double> own = scaled_limits(plan, i + k);
+    const Interval<double> own = plan.scaled.get(i + k);
     const Broad low = own.low - shift, high = own.high - shift;
     low_from = select(low > x.low, double(k), low_from);
     high_from = select(high < x.high, double(k), high_from);
@@ -138,7 +136,7 @@ Broad draw_block(const Plan& plan, const Points& points, int64_t first, bool com
       const double tilt = plan.tilt[i];
       Broad shift = shifts[i - top] + tilt;
       for (int64_t j = top; j < i; ++j) shift = fma(Broad(plan.unit[i][j]), z[j], shift);
-      const Interval<double> own = scaled_limits(plan, i);
+      const Interval<double> own = plan.scaled.get(i);
       Interval<Broad> x{own.low - shift, own.high - shift, own.width};
       const bool wanted = complete || i + 1 + plan.followers[i] < plan.size;
       const Broad u = wanted ? points.at(axis++, first, weight.product) : Broad(0.5);

@@ -83,11 +83,54 @@ TMN_INLINE PathSum combine(const PathSum& a, const PathSum& b, V integral, V mag
 
 // Two components. With x = tan(asin(r) / 2), one division replaces the sines, and the exponent
 // splits into (h - k)^2 and hk parts that do not cancel as r nears 1.
-TMN_INLINE PathSum path_sum(PathBox<2>& box, M active, const Effort& effort) {
+class PairRule {
+ public:
+  struct Node {
+    V on_gap, on_product, weight;
+  };
+
+  TMN_INLINE PairRule(V rho, M active, const Effort& effort)
+      : end_(rho / (1.0 + sqrt(max((1.0 - rho) * (1.0 + rho), V(1e-30))))),
+        rule_(effort.scale * (3.6 + 13.8 * end_ * inverse_sqrt(1.0 - end_)), active, effort.most) {}
+
+  TMN_INLINE int size() const { return rule_.size(); }
+  TMN_INLINE V length() const { return end_ * (1 / kPi); }
+  TMN_INLINE Node operator[](int node) const {
+    const V x = end_ * rule_.node(node), rest = 1.0 - x;
+    const V u = fma(x, x, 1), d = fma(-x, x, 1), d2 = d * d, q = 1.0 / (d2 * u), common = u * u * q;
+    return {common * u, common * (rest * rest), rule_.weight(node) * d2 * q};
+  }
+
+ private:
+  V end_;
+  Legendre rule_;
+};
+
+// A PairRule's nodes, kept for the rows that share its correlation.
+class PairNodes {
+ public:
+  TMN_INLINE const PairNodes& at(V rho, const Effort& effort) {
+    if (size_ == 0) {
+      const PairRule rule(rho, V::first_lanes(kLanes), effort);
+      size_ = rule.size(), length_ = rule.length();
+      for (int node = 0; node < size_; ++node) nodes_[node] = rule[node];
+    }
+    return *this;
+  }
+  TMN_INLINE int size() const { return size_; }
+  TMN_INLINE V length() const { return length_; }
+  TMN_INLINE const PairRule::Node& operator[](int node) const { return nodes_[node]; }
+
+ private:
+  int size_ = 0;
+  V length_;
+  PairRule::Node nodes_[64];
+};
+
+template <class Rule>
+TMN_INLINE PathSum pair_sum(PathBox<2>& box, M active, const Rule& rule) {
   fold(box);
-  const V rho = min(abs(box.r[0]), V(1)), sign = select(box.r[0] < 0.0, V(-1), V(1));
-  const V end = rho / (1.0 + sqrt(max((1.0 - rho) * (1.0 + rho), V(1e-30))));
-  const Legendre rule(effort.scale * (3.9 + 15.0 * end / sqrt(1.0 - end)), active, effort.most);
+  const V sign = select(box.r[0] < 0.0, V(-1), V(1));
   const bool two_sided[2] = {any(active & (box.low[0] > -kInf)),
                              any(active & (box.low[1] > -kInf))};
   V integral = 0, magnitude = 0;
@@ -97,18 +140,21 @@ TMN_INLINE PathSum path_sum(PathBox<2>& box, M active, const Effort& effort) {
       const V gap = -0.5 * (h - k) * (h - k), product = -h * k;
       V sum = 0;
       for (int node = 0; node < rule.size(); ++node) {
-        const V x = end * rule.node(node), rest = 1.0 - x;
-        const V u = fma(x, x, 1), d = fma(-x, x, 1), d2 = d * d, q = 1.0 / (d2 * u);
-        const V exponent = fma(gap, u, product * (rest * rest)) * (u * u * q);
-        sum = fma(rule.weight(node) * d2 * q, exp_in_range(max(exponent, V(-700))), sum);
+        const PairRule::Node& at = rule[node];
+        const V exponent = fma(gap, at.on_gap, product * at.on_product);
+        sum = fma(at.weight, exp_in_range(max(exponent, V(-700))), sum);
       }
-      sum = select(is_finite(gap), sum * end * (1 / kPi), 0);
+      sum = select(is_finite(gap), sum * rule.length(), 0);
       integral += first == second ? sum : -sum;
       magnitude += sum;
     }
   }
   return combine(interval_sum(box.low[0], box.high[0], two_sided[0]),
                  interval_sum(box.low[1], box.high[1], two_sided[1]), sign * integral, magnitude);
+}
+
+TMN_INLINE PathSum path_sum(PathBox<2>& box, M active, const Effort& effort) {
+  return pair_sum(box, active, PairRule(min(abs(box.r[0]), V(1)), active, effort));
 }
 
 // Moves the component that the others explain least to the end; gives its multiple correlation.
@@ -137,7 +183,7 @@ TMN_OUTLINE PathSum path_sum(PathBox<Size>& box, M active, const Effort& effort)
   fold(box);
   const V multiple = choose_pivot(box), inverse_multiple = 1.0 / multiple;
   const V end = 0.5 * log_in_range((1.0 + multiple) / (1.0 - multiple));
-  const Legendre rule(effort.scale * (4.0 + 9.5 * end), active, effort.most);
+  const Legendre rule(effort.scale * (3.7 + 8.6 * end), active, effort.most);
   bool two_sided[Size];
   for (int i = 0; i < Size; ++i) two_sided[i] = any(active & (box.low[i] > -kInf));
 
@@ -150,14 +196,14 @@ TMN_OUTLINE PathSum path_sum(PathBox<Size>& box, M active, const Effort& effort)
     TMN_UNROLL for (int j = 0; j < kPivot; ++j) {
       // Condition on component j, then on what j leaves of the pivot.
       const V full = box.r[pair(kPivot, j)], rho = t * full;
-      const V inverse_sd = 1.0 / sqrt(max(fma(-rho, rho, 1), V(1e-30)));
+      const V inverse_sd = inverse_sqrt(max(fma(-rho, rho, 1), V(1e-30)));
       V on_j[kInner], on_pivot[kInner], scale[kInner], inner_r[pairs(kInner) + 1];
       TMN_UNROLL for (int a = 0; a < kInner; ++a) {
         const int k = a + (a >= j);
         on_j[a] = box.r[pair(j, k)];
         on_pivot[a] = t * fma(-full, on_j[a], box.r[pair(kPivot, k)]) * inverse_sd;
         const V variance = fma(-on_pivot[a], on_pivot[a], fma(-on_j[a], on_j[a], 1));
-        scale[a] = 1.0 / sqrt(max(variance, V(1e-30)));
+        scale[a] = inverse_sqrt(max(variance, V(1e-30)));
         TMN_UNROLL for (int b = 0; b < a; ++b) {
           const V covariance =
               fma(-on_pivot[a], on_pivot[b], fma(-on_j[a], on_j[b], box.r[pair(k, b + (b >= j))]));
@@ -214,11 +260,15 @@ TMN_INLINE auto with_size(int m, F body) {
   return body(SizeTag<Size>{});
 }
 
-TMN_OUTLINE PathSum gassmann(const Box& box, M active, const Effort& effort) {
+TMN_OUTLINE PathSum gassmann(const Box& box, M active, const Effort& effort,
+                             PairNodes* kept = nullptr) {
   return with_size(box.m, [&](auto tag) {
     PathBox<tag.kSize> path;
     for (int i = 0; i < tag.kSize; ++i) path.low[i] = box.x[i].low, path.high[i] = box.x[i].high;
     for (int k = 0; k < pairs(tag.kSize); ++k) path.r[k] = box.r[k].high;
+    if constexpr (tag.kSize == 2) {
+      if (kept) return pair_sum(path, active, kept->at(abs(path.r[0]), effort));
+    }
     return path_sum(path, active, effort);
   });
 }

@@ -11,7 +11,9 @@ struct Estimate {
   bool capped;  // the draws ran out before the tolerance was met
 };
 
-inline int64_t default_draws(int64_t m) { return m <= 10 ? 1024 : m <= 16 ? 2048 : m <= 32 ? 4096 : 8192; }
+inline int64_t default_draws(int64_t m) {
+  return m <= 10 ? 1024 : m <= 16 ? 2048 : m <= 32 ? 4096 : 8192;
+}
 
 // Sums over a range of draws, in units of exp(level).
 struct Tally {
@@ -97,7 +99,8 @@ class Ghk {
 
   Estimate run(const Problem& problem, const Points& points, const Request& request,
                const Runtime& runtime, Gradient* gradient) {
-    const Plan& plan = planner_.make(problem, request.ordering, request.tilt, 1e-3, points.has_axes(problem.size()), runtime);
+    const Plan& plan = planner_.make(problem, request.ordering, request.tilt, 1e-3,
+                                     points.has_spare_axis(problem.size()), runtime);
     const bool second = gradient && request.second && !problem.singular;
     total_.reset(gradient ? plan.size : 0, second);
     fill(groups_, kGroups, 0.0);
@@ -107,11 +110,13 @@ class Ghk {
       sweep(plan, points, begin, draws, group_size, gradient, second, request.threaded, runtime);
       estimate.log_p = min(total_.level + log(total_.sum / double(draws)), 0.0);
       estimate.error = request.lattice ? halving_error() : spread_error(draws, group_size);
-      const double goal = request.lattice ? request.rtol * clamp(-estimate.log_p, 1, 50) : request.rtol;
+      const double goal =
+          request.lattice ? request.rtol * clamp(-estimate.log_p, 1, 50) : request.rtol;
       const double round_off = total_.sum > 0 ? -1e-13 * estimate.log_p : 0;
       if (request.rtol == 0 || estimate.error <= goal + round_off) break;
       if ((estimate.capped = 2 * draws > request.max_draws)) break;
-      for (int g = 0; g < kGroups; ++g) groups_[g] = 2 * g < kGroups ? groups_[2 * g] + groups_[2 * g + 1] : 0;
+      for (int g = 0; g < kGroups; ++g)
+        groups_[g] = 2 * g < kGroups ? groups_[2 * g] + groups_[2 * g + 1] : 0;
     }
     if (gradient) {
       total_.adjoint.blend(total_.sum > 0 ? 1 / total_.sum : 0, total_.adjoint, 0);
@@ -135,12 +140,13 @@ class Ghk {
     for (int64_t first = 0; first < pieces; first += wave) {
       const auto start = [&](int64_t slot) { return begin + (first + slot) * size; };
       const auto piece = [&](int64_t slot) {
-        sweepers[slot].run(plan, points, start(slot), min(end, start(slot) + size), gradient, second,
-                           runtime);
+        sweepers[slot].run(plan, points, start(slot), min(end, start(slot) + size), gradient,
+                           second, runtime);
       };
       const int64_t running = min(wave, pieces - first);
       running > 1 ? parallel(runtime, running, piece) : piece(0);
-      for (int64_t slot = 0; slot < running; ++slot) absorb(sweepers[slot].tally, start(slot) / group_size);
+      for (int64_t slot = 0; slot < running; ++slot)
+        absorb(sweepers[slot].tally, start(slot) / group_size);
     }
   }
 
@@ -181,7 +187,7 @@ class Ghk {
     return max(abs(2 * half / total_.sum - 1), earlier_change / 8);
   }
 
-  static constexpr double kErrorFactor = 3;
+  static constexpr double kErrorFactor = 2.365;  // t with 7 degrees of freedom, at 97.5%
   Planner planner_;
   Tally total_;
   double groups_[kGroups];

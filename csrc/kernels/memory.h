@@ -102,6 +102,16 @@ struct Lanes {
     if (!x.data || x.stride == 0) return entry(x, 0, column);
     return strided(x.data, x.single, column * x.column_stride, x.stride);
   }
+  // All m columns.
+  TMN_INLINE void columns(const Rows& x, int64_t m, T* to) const {
+    // Rows shorter than a register are read past their end, into the rows that follow.
+    const bool readable =
+        m >= native::kWidth || (x.stride == m && first + count + native::kWidth <= x.count);
+    if (x.stride != 0 && x.column_stride == 1 && m > 2 && readable && is_run()) {
+      return x.single ? transposed<float>(x, m, to) : transposed<double>(x, m, to);
+    }
+    for (int64_t i = 0; i < m; ++i) to[i] = column(x, i);
+  }
   TMN_INLINE T element(const Matrices& x, int64_t i, int64_t j) const {
     if (is_shared(x)) return entry(x, 0, i, j);
     const int64_t offset = i * x.row_stride + j * x.column_stride;
@@ -120,6 +130,25 @@ struct Lanes {
   }
 
  private:
+  template <class Number>
+  TMN_OUTLINE void transposed(const Rows& x, int64_t m, T* to) const {
+    constexpr int kWidth = native::kWidth;
+    for (int part = 0; part < T::kLanes / kWidth; ++part) {
+      const Number* rows = static_cast<const Number*>(x.data) + (first + part * kWidth) * x.stride;
+      for (int64_t next = 0; next < m; next += kWidth) {
+        const int64_t left = max<int64_t>(min(next, m - kWidth), 0);
+        native::Real tile[kWidth];
+        TMN_UNROLL for (int r = 0; r < kWidth; ++r) {
+          __builtin_prefetch(rows + (r + (m < 16 ? 8 : 1) * T::kLanes) * x.stride + left, 0, 2);
+          tile[r] = native::load(rows + r * x.stride + left);
+        }
+        native::transpose(tile);
+        TMN_UNROLL for (int c = 0; c < kWidth; ++c) {
+          if (c < m) to[left + c].v[part] = tile[c];
+        }
+      }
+    }
+  }
   TMN_OUTLINE T strided(const void* data, bool single, int64_t offset, int64_t stride) const {
     if (!is_run()) return gather<T>(data, single, [&](int i) { return offset + row(i) * stride; });
     offset += first * stride;

@@ -3,9 +3,8 @@
 // One row at a time, with lanes across nodes.
 #pragma once
 
-#include "legendre.h"
+#include "bivariate_tail.h"
 #include "memory.h"
-#include "standard_box.h"
 
 namespace tmn::TMN_TARGET {
 
@@ -24,7 +23,8 @@ class NestedIntegral {
       pair_variance_ = unexplained(rest_.correlation(0, 1)).high[0];
     }
     find_features();
-    if (find_window() > log_floor - kDepth) integrate();
+    top_ = find_window();
+    if (top_ > log_floor - kDepth) integrate();
   }
 
   double log_p = -kInf, error = 0;
@@ -42,7 +42,7 @@ class NestedIntegral {
       for (int first = 0; first < kNodes; first += kLanes) {
         const V x = node(panel, first);
         const Box& box = rest_.at(x);
-        const V inner_log_p = log_prob(box, everyone(), -kInf, context_).value;
+        const V inner_log_p = inner_log_prob(box, x).value;
         const V weight = node_weight(first) * ((panel.to - panel.from) / (right_ - left_)) *
                          exp(min(log_pdf(x) + inner_log_p - peak_, V(0)));
         const M counts = weight > 0.0;
@@ -146,8 +146,29 @@ class NestedIntegral {
     }
   }
 
+  // From the origin to a triple's inner box, in the pair's own metric.
+  V squared_distance(const Box& box) const {
+    V least = kInf;
+    for (int i = 0; i < 2; ++i) {
+      const V edge = clamp(V(0), box.x[i].low, box.x[i].high), mean = box.r[0].high * edge;
+      const V gap = clamp(mean, box.x[1 - i].low, box.x[1 - i].high) - mean;
+      least = min(edge * edge + gap * gap * (1 / pair_variance_), least);
+    }
+    return least;
+  }
+
+  // Nodes far below the peak need fewer digits.
+  LogProb inner_log_prob(const Box& box, V x) const {
+    const V distance = pair_variance_ > 0 ? squared_distance(box) : V(0);
+    // Once one node needs the tail rule, the others cost nothing more there.
+    if (!any(distance > 12.0)) return log_prob(box, everyone(), -kInf, context_);
+    const V below_peak = top_ * (1 + 1e-13) + 0.5 * (x * x + distance);
+    return {bivariate_tail(box, everyone(), clamp(kStripDepth - below_peak, 10, kStripDepth - 2)),
+            kStripError};
+  }
+
   V log_integrand(V x, V* inner_error = nullptr) {
-    const LogProb inner = log_prob(rest_.at(x), everyone(), -kInf, context_);
+    const LogProb inner = inner_log_prob(rest_.at(x), x);
     if (inner_error) *inner_error = inner.error;
     return log_pdf(x) + inner.value;
   }
@@ -157,14 +178,7 @@ class NestedIntegral {
   V probe(V t) {
     const V x = origin_ + t;
     if (pair_variance_ == 0) return log_integrand(x);
-    const Box& box = rest_.at(x);
-    V least = kInf;
-    for (int i = 0; i < 2; ++i) {
-      const V edge = clamp(V(0), box.x[i].low, box.x[i].high), mean = box.r[0].high * edge;
-      const V gap = clamp(mean, box.x[1 - i].low, box.x[1 - i].high) - mean;
-      least = min(edge * edge + gap * gap * (1 / pair_variance_), least);
-    }
-    return -0.5 * (x * x + least);
+    return -0.5 * (x * x + squared_distance(rest_.at(x)));
   }
 
   // Zooms in on the stretch within kDepth of the integrand's peak, and gives that peak.
@@ -289,7 +303,8 @@ class NestedIntegral {
         const double scale = panels_[p].peak == peak_ ? 1 : exp(panels_[p].peak - peak_);
         sum += scale * panels_[p].sum;
         doubt += scale * panels_[p].doubt;
-        if (scale * panels_[p].doubt > worst_doubt) worst_doubt = scale * panels_[p].doubt, worst = p;
+        if (scale * panels_[p].doubt > worst_doubt)
+          worst_doubt = scale * panels_[p].doubt, worst = p;
       }
       const double tolerance = max(goal + 1e-14 * abs(peak_), 0.1 * inherited_error_);
       if (!(doubt > tolerance * sum) || panel_count_ == kMaxPanels) {
@@ -329,6 +344,7 @@ class NestedIntegral {
   Conditional rest_;
   double origin_, start_, stop_, left_ = 0, right_ = 0;
   double pair_variance_ = 0;  // of a nonsingular triple's inner pair
+  double top_ = 0;            // the peak as the probes saw it
   double peak_ = -kInf, inherited_error_ = 0;
   Feature features_[kMaxFeatures];
   Panel panels_[kMaxPanels];

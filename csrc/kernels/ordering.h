@@ -30,6 +30,7 @@ struct Problem {
   Intervals x;
   Square r;
   bool singular = false;
+  int64_t edition = 0;  // changes whenever r does
   int64_t size() const { return r.size; }
 };
 
@@ -47,8 +48,8 @@ struct Plan {
   Buffer<double> centre;      // the conditional mean, with earlier draws at their expectations
   Buffer<double> tilt;
   double bound = 0;  // no draw's log weight is above it
+  Intervals scaled;  // x over scale
   Square unit;       // row i of the factor over scale[i], strictly below its leader
-  Buffer<double> variance, work;
 
   // Genz and Bretz 2009, section 4.1.3: at each step take the component with the least mass, or
   // the least truncated variance. The first `fixed` components keep their places.
@@ -74,15 +75,18 @@ struct Plan {
         scale[place] = factor[j][place];
       }
     }
-    unit.zeros(size);
+    unit.zeros(size), scaled.resize(size);
     for (int64_t i = 0, leader = 0; i < size; ++i) {
       if (followers[i] >= 0) leader = i;
-      const double inverse = 1 / scale[i];
+      const double inverse = 1 / scale[i], a = x.low[i] * inverse, b = x.high[i] * inverse;
+      scaled.set(i, {min(a, b), max(a, b), x.width[i] * abs(inverse)});
       for (int64_t j = 0; j < leader; ++j) unit[i][j] = factor[j][i] * inverse;
     }
   }
 
  private:
+  Buffer<double> variance, work;
+
   int64_t tightest(int64_t first, Ordering ordering) {
     if (first + 1 == size) return first;
     for (int64_t i = first / Slim::kLanes * Slim::kLanes; i < size; i += Slim::kLanes) {
@@ -123,50 +127,5 @@ struct Plan {
     }
   }
 };
-
-// Where one eigenvalue dominates, writes the problem with that factor as an unbounded first
-// component: r = f f' + rest, with f = sqrt(first - second) times its eigenvector.
-inline bool split_dominant_factor(const Problem& problem, Problem& split, Buffer<double>& work) {
-  constexpr int kSteps = 10;
-  const Square& r = problem.r;
-  const int64_t m = r.size, room = padded(m);
-  double *top = work.zeros(3 * room), *next = top + room, *image = next + room;
-  const auto multiply = [&](const double* v) {
-    fill(image, room, 0.0);
-    add_rows(image, r[0], r.stride, v, 1, m, 0, m);
-  };
-  const auto power = [&](double* v, const double* across) {
-    for (int step = 0;; ++step) {
-      const double overlap = across ? dot(v, across, room) : 0;
-      for (int64_t i = 0; i < room && across; ++i) v[i] -= overlap * across[i];
-      const double inverse = 1 / sqrt(dot(v, v, room));
-      for (int64_t i = 0; i < room; ++i) v[i] *= inverse;
-      multiply(v);
-      if (step == kSteps) return dot(v, image, room);
-      copy(v, image, room);
-    }
-  };
-  int64_t heaviest = 0;
-  for (int64_t i = 0; i < m; ++i) next[i] = dot(r[i], r[i], room);
-  for (int64_t i = 0; i < m; ++i) heaviest = next[i] > next[heaviest] ? i : heaviest;
-  copy(top, r[heaviest], room);
-  const double first = power(top, nullptr);
-  for (int64_t i = 0; i < m; ++i) next[i] = double((i * 2654435761u + 12345) % 1021) - 510;
-  const double second = power(next, top);
-  if (!(first > 2 * second && second > 1e-6)) return false;
-
-  // A multiple of r v, unlike one of v, leaves the rest positive definite for an inexact v.
-  multiply(top);
-  const double length = sqrt(first - second) / first;
-  split.singular = problem.singular;
-  split.x.resize(m + 1), split.r.zeros(m + 1);
-  split.r[0][0] = 1;
-  for (int64_t i = 0; i < m; ++i) {
-    split.x.set(i + 1, problem.x.get(i));
-    split.r[0][i + 1] = split.r[i + 1][0] = length * image[i];
-    copy(split.r[i + 1] + 1, r[i], m);
-  }
-  return true;
-}
 
 }  // namespace tmn::TMN_TARGET

@@ -83,7 +83,7 @@ inline void finish_gradient(const Plan& plan, int extra, Adjoint& sums, const Ru
   const int64_t size = plan.size, m = size - extra;
   out.at_low.zeros(m), out.at_high.zeros(m), out.shift.zeros(m), out.second.zeros(m);
   for (int64_t i = 0; i < size; ++i) {
-    const Interval<double> own = scaled_limits(plan, i);
+    const Interval<double> own = plan.scaled.get(i);
     if (own.low == -kInf && own.high < kInf) sums.high[i] = -sums.shift[i];
     if (own.low > -kInf && own.high == kInf) sums.low[i] = -sums.shift[i];
     const int64_t k = plan.order[i] - extra;
@@ -98,7 +98,7 @@ inline void finish_gradient(const Plan& plan, int extra, Adjoint& sums, const Ru
   // The adjoint of the Cholesky factor L. Its diagonal divides the limits and the row alike.
   Square& bar = sums.unit;
   for (int64_t i = 0; i < size; ++i) {
-    const Interval<double> own = scaled_limits(plan, i);
+    const Interval<double> own = plan.scaled.get(i);
     double moment = dot(plan.unit[i], bar[i], i);
     if (own.width < 1) {
       moment += own.width * sums.high[i] - own.low * sums.shift[i];

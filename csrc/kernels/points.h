@@ -32,7 +32,10 @@ class Points {
   // Independent uniforms from a counter.
   static Points random(uint64_t seed) { return Points(kRandom, mix(seed)); }
 
-  bool has_axes(int64_t count) const { return kind_ != kTable || count <= options_->point_stride; }
+  // Whether there is an axis to spare for a common factor, beside those of `count` components.
+  bool has_spare_axis(int64_t count) const {
+    return kind_ == kSobol || (kind_ == kTable && count <= options_->point_stride);
+  }
 
   TMN_INLINE Broad at(int64_t axis, int64_t first, Broad& weight) const {
     if (kind_ != kSobol) return other(axis, first, weight);
@@ -48,7 +51,9 @@ class Points {
 
   Points(Kind kind, uint64_t seed) : kind_(kind), seed_(seed) {}
 
-  const int32_t* directions(int64_t axis) const { return options_->sobol + axis * (kSobolBits + 1); }
+  const int32_t* directions(int64_t axis) const {
+    return options_->sobol + axis * (kSobolBits + 1);
+  }
 
   TMN_INLINE uint64_t sobol_bits(int64_t axis, uint64_t index) const {
     uint64_t bits = 0;
@@ -73,7 +78,8 @@ class Points {
     if (kind_ == kLattice) return periodised(axis, first, weight);
     const Broad u = Broad::generate([&](int lane) {
       if (kind_ == kTable) {
-        return options_->points[min(first + lane, options_->draws - 1) * options_->point_stride + axis];
+        return options_
+            ->points[min(first + lane, options_->draws - 1) * options_->point_stride + axis];
       }
       const uint64_t counter = uint64_t(first + lane) << 14 | uint64_t(axis);
       return double(int64_t(mix(seed_ + counter * 0x9e3779b97f4a7c15) >> 11)) * kEdge;
@@ -90,8 +96,9 @@ class Points {
       }
     };
     static constexpr InBlock kInBlock;
-    const Broad place = fma(Broad::load(kInBlock.places) + radical_inverse(first),
-                            Broad(tables::kLatticeVector[axis]), 0.6180339887498949 * double(axis + 1));
+    const Broad place =
+        fma(Broad::load(kInBlock.places) + radical_inverse(first),
+            Broad(tables::kLatticeVector[axis]), 0.6180339887498949 * double(axis + 1));
     const Broad x = place - ((place + kRounder) - kRounder), square = x * x;
     const Broad cosine = (0.25 - square) * horner(square, tables::kCosine);
     weight *= 2.0 * cosine * cosine;

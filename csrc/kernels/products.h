@@ -19,14 +19,15 @@ inline void matvec(const ProductJob& job, const Runtime& runtime) {
     Buffer<V> x(width);
     for (int64_t first = begin; first < end; first += kLanes) {
       const Lanes<V> lanes(first, end);
-      for (int64_t j = 0; j < width; ++j) x[j] = lanes.column(job.right, j);
+      lanes.columns(job.right, width, x);
       for (int64_t top = 0; top < height; top += kTile) {
         V sums[kTile];
         TMN_UNROLL for (V& sum : sums) sum = 0;
         if (shared) tile_product<V>(packed + top * width, width, 1, x, 0, width, sums);
         for (int64_t i = top; i < min(top + kTile, height); ++i) {
           V sum = sums[i - top];
-          for (int64_t j = 0; j < width && !shared; ++j) sum = fma(lanes.element(job.matrix, i, j), x[j], sum);
+          for (int64_t j = 0; j < width && !shared; ++j)
+            sum = fma(lanes.element(job.matrix, i, j), x[j], sum);
           lanes.put(job.result.data + i, sum, height);
         }
       }
@@ -39,18 +40,19 @@ inline void matvec(const ProductJob& job, const Runtime& runtime) {
 inline void outer_sum(const ProductJob& job, const Runtime& runtime) {
   const Output outputs[] = {job.result};
   start_sums(outputs);
-  reduce_ranges(runtime, job.rows, {grain_for(job.result.width)}, outputs, [&](int64_t begin, int64_t end, Sink* sinks) {
-    Buffer<V> left(job.height), right(job.width);
-    for (int64_t first = begin; first < end; first += kLanes) {
-      const Lanes<V> lanes(first, end);
-      for (int64_t i = 0; i < job.height; ++i) left[i] = lanes.column(job.left, i);
-      for (int64_t j = 0; j < job.width; ++j) right[j] = lanes.column(job.right, j);
-      sinks[0].give(lanes, [&](int64_t k) {
-        const V a = left[uint32_t(k) / uint32_t(job.width)];
-        return select(a == 0.0, 0, a * right[uint32_t(k) % uint32_t(job.width)]);
-      });
-    }
-  });
+  reduce_ranges(runtime, job.rows, {grain_for(job.result.width)}, outputs,
+                [&](int64_t begin, int64_t end, Sink* sinks) {
+                  Buffer<V> left(job.height), right(job.width);
+                  for (int64_t first = begin; first < end; first += kLanes) {
+                    const Lanes<V> lanes(first, end);
+                    lanes.columns(job.left, job.height, left),
+                        lanes.columns(job.right, job.width, right);
+                    sinks[0].give(lanes, [&](int64_t k) {
+                      const V a = left[uint32_t(k) / uint32_t(job.width)];
+                      return select(a == 0.0, 0, a * right[uint32_t(k) % uint32_t(job.width)]);
+                    });
+                  }
+                });
 }
 
 }  // namespace tmn::TMN_TARGET

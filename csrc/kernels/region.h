@@ -33,11 +33,12 @@ TMN_INLINE V log_of(const PathSum& sum) {
 struct Attempt {
   LogProb result;
   M pending;
-  V rough;  // the fast rule's P, accepted or not
+  V rough, magnitude;  // the fast rule's sum, accepted or not
 };
 
-TMN_INLINE Attempt first_attempt(const Box& box, M active, V log_floor, const Context& context) {
-  Attempt attempt{{-kInf, 0}, {}, 0};
+TMN_INLINE Attempt first_attempt(const Box& box, M active, V log_floor, const Context& context,
+                                 PairNodes* kept = nullptr) {
+  Attempt attempt{{-kInf, 0}, {}, kNaN, 0};
   for (int i = 0; i < box.m; ++i) active = active & (box.x[i].width > 0.0);
   if (box.m <= 1) {
     attempt.result = {box.m ? select(active, log_mass(box.x[0]), -kInf) : 0, 1e-14};
@@ -45,15 +46,20 @@ TMN_INLINE Attempt first_attempt(const Box& box, M active, V log_floor, const Co
   }
   attempt.pending = active;
   const double limit = box.m == 2 ? kPairWellConditioned : kWellConditioned;
-  const M tried = active & (least_residual_variance(box) > limit);
+  M tried = active & (least_residual_variance(box) > limit);
+  // A pair this far out is cheaper by the tail rule than by a wasted try.
+  for (int i = 0; i < 2 && box.m == 2; ++i) {
+    tried = tried & ((log_floor > -kInf) | (max(box.x[i].low, -box.x[i].high) < 4.5));
+  }
   if (!any(tried)) return attempt;
-  const PathSum sum = gassmann(box, tried, {1, 64, context.runtime});
+  const PathSum sum = gassmann(box, tried, {1, 64, context.runtime}, kept);
   const V error = fma(sum.magnitude, 1e-15, kPathError);
   const V scale = any(log_floor > -kInf) ? max(sum.value, exp(log_floor)) : sum.value;
   const M accepted = tried & (error < tolerance(box.m, context) * scale);
-  attempt.result = {select(accepted, log_of(sum), -kInf), select(accepted, error / scale + 1e-13, 0)};
+  attempt.result = {select(accepted, log_of(sum), -kInf),
+                    select(accepted, error / scale + 1e-13, 0)};
   attempt.pending = active & ~accepted;
-  attempt.rough = select(tried, sum.value, kNaN);
+  attempt.rough = select(tried, sum.value, kNaN), attempt.magnitude = sum.magnitude;
   return attempt;
 }
 
@@ -65,8 +71,9 @@ inline void refine(const Box& box, V log_floor, const Context& context, Attempt&
   const M gentle = conditioning > kWellConditioned;
   // A tail may be less accurate where the alternative is the lattice.
   const double goal = exacting ? tolerance(box.m, context) : 1e-7;
-  V previous = select(gentle, attempt.rough, kNaN);
-  hopeful = hopeful & ~is_narrow(box);
+  V previous = attempt.rough;
+  const M cancelled = goal * max(abs(previous), floor) <= 2e-16 * attempt.magnitude;
+  hopeful = hopeful & ~cancelled & ~is_narrow(box);
   const Effort efforts[] = {{1.6, 96, context.runtime}, {2.6, 128, context.runtime}};
   for (const Effort& effort : efforts) {
     if (!any(hopeful)) return;
@@ -74,10 +81,10 @@ inline void refine(const Box& box, V log_floor, const Context& context, Attempt&
     const V scale = max(sum.value, floor), change = abs(sum.value - previous);
     const V round_off = 2e-16 * sum.magnitude * (2.0 - min(log(sum.magnitude), V(0))) + 1e-290;
     // Convergence is geometric, so the finer run is much better than the change suggests.
-    const V gain = select(gentle, min(10.0 * sqrt(change / sum.magnitude), V(1)), 1);
+    const V gain = select(gentle, min(100.0 * sqrt(change / sum.magnitude), V(1)), 1);
     const V error = fma(change, gain, round_off);
     // The tolerance is on log P, relative to its size.
-    const V allowed = goal * scale * max(-0.2 * log(scale), V(1));
+    const V allowed = goal * scale * clamp(-0.2 * log(scale), 1, 20);
     const M accepted = hopeful & (error < allowed);
     attempt.result = {select(accepted, log_of(sum), attempt.result.value),
                       select(accepted, error / scale + 1e-13, attempt.result.error)};
@@ -93,13 +100,15 @@ inline LogProb log_prob(const Box& box, M active, V log_floor, const Context& co
   if (!any(attempt.pending)) return result;
   if (box.m == 2) {
     return {select(attempt.pending, min(bivariate_tail(box, attempt.pending), V(0)), result.value),
-            select(attempt.pending, 1e-11, result.error)};
+            select(attempt.pending, kStripError, result.error)};
   }
   refine(box, log_floor, context, attempt);
-  const M narrow = is_narrow(box);
+  // The lattice converges slowly near a singular matrix; for four components nesting costs no more.
+  M nested = is_narrow(box);
+  if (box.m == 4) nested = nested | (least_residual_variance(box) < kWellConditioned);
   for_lanes(attempt.pending, [&](int lane) {
     context.runtime.poll();
-    if (box.m == 3 || context.precise || narrow[lane]) {
+    if (box.m == 3 || context.precise || nested[lane]) {
       Box row;
       spread(box, lane, row);
       const NestedIntegral integral(row, log_floor[lane], context);

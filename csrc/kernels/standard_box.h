@@ -116,6 +116,7 @@ inline M is_narrow(const Box& box) {
 // The rules recurse through these two, which region.h and derivatives.h define. A probability
 // below exp(log_floor) need only be right to the same absolute error as one at that floor.
 inline LogProb log_prob(const Box& box, M active, V log_floor, const Context& context);
-inline void differentiate(const Box& box, V log_p, M active, bool second, const Context& context, Derivatives& out);
+inline void differentiate(const Box& box, V log_p, M active, bool second, const Context& context,
+                          Derivatives& out);
 
 }  // namespace tmn::TMN_TARGET

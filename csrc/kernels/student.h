@@ -20,7 +20,9 @@ struct Dual {
     const V inverse = 1.0 / b.v, ratio = a.v * inverse;
     return {ratio, fma(-ratio, b.d, a.d) * inverse};
   }
-  friend TMN_INLINE Dual select(M m, Dual a, Dual b) { return {select(m, a.v, b.v), select(m, a.d, b.d)}; }
+  friend TMN_INLINE Dual select(M m, Dual a, Dual b) {
+    return {select(m, a.v, b.v), select(m, a.d, b.d)};
+  }
 };
 TMN_OUTLINE Dual log_dual(Dual a) { return {log(a.v), a.d / a.v}; }
 TMN_OUTLINE Dual log1p_dual(Dual a) { return {log1p(a.v), a.d / (1.0 + a.v)}; }
@@ -34,7 +36,9 @@ class StudentTail {
     Dual steps = 1;
     for (int k = 0; k < 16; ++k) steps = steps * (1.0 - 0.5 / (a + (k + 0.5)));
     const Dual b = 1.0 / (a + 16.0), b2 = b * b;
-    const Dual series = b * (-1. / 8 + b2 * (1. / 192 + b2 * (-1. / 640 + b2 * (17. / 14336 - b2 * (31. / 18432)))));
+    const Dual series =
+        b *
+        (-1. / 8 + b2 * (1. / 192 + b2 * (-1. / 640 + b2 * (17. / 14336 - b2 * (31. / 18432)))));
     log_constant_ = log_dual(steps) + 0.5 * log1p_dual(16.0 / a) + series - kLogSqrt2Pi;
     log_df_ = log_dual(df_);
     for (int j = 1; j <= kTerms; ++j) {

@@ -115,7 +115,8 @@ struct Schedule {
   bool sorted = false;  // rows that share a block are consecutive
 };
 
-// body(begin, end, sinks) over [0, count). Tasks run in waves, which bounds the memory of their sums.
+// body(begin, end, sinks) over [0, count). Tasks run in waves, which bounds the memory of their
+// sums.
 template <int Count, class F>
 void reduce_ranges(const Runtime& runtime, int64_t count, Schedule schedule,
                    const Output (&outputs)[Count], F body) {

@@ -6,7 +6,7 @@
 // one symmetric positive definite solve a step. Any tilt leaves the estimate unbiased.
 #pragma once
 
-#include "ordering.h"
+#include "factor.h"
 
 namespace tmn::TMN_TARGET {
 
@@ -155,38 +155,24 @@ class Tilter {
 // A row's plan: ordered, tilted, and with its dominant factor drawn first where that pays.
 class Planner {
  public:
-  // `tolerance` is on the tilt's misfit, in conditional sds. The factor needs an axis of its own.
+  // `tolerance` is on the tilt's misfit, in conditional sds.
   const Plan& make(const Problem& problem, Ordering ordering, bool tilt, double tolerance,
-                   bool spare_axis, const Runtime& runtime) {
-    const bool both = tilt && spare_axis && problem.size() >= kLeastForFactor && !problem.singular &&
-                      split_dominant_factor(problem, split_, work_);
-    bool converged[2] = {false, false};
-    const auto prepare = [&](int64_t k) {
-      const Problem& source = k ? split_ : problem;
-      plans_[k].factorise(source, ordering, k, runtime);
-      converged[k] = tilt && tilters_[k].solve(source, plans_[k], tolerance, runtime);
-    };
-    if (both && problem.size() > 64) {
-      parallel(runtime, 2, prepare);
-    } else {
-      for (int k = 0; k <= both; ++k) prepare(k);
-    }
-    // Both bounds are above the same log P, so the lower one has the more even weights.
-    extra = both && converged[1] && plans_[1].bound < plans_[0].bound - kFactorMargin;
-    rigorous = converged[extra];
-    return plans_[extra];
+                   bool may_split, const Runtime& runtime) {
+    const Problem* split = tilt && may_split ? factor_.of(problem, runtime) : nullptr;
+    const Problem& source = split ? *split : problem;
+    extra = split != nullptr;
+    plan_.factorise(source, ordering, extra, runtime);
+    rigorous = tilt && tilter_.solve(source, plan_, tolerance, runtime);
+    return plan_;
   }
 
   int extra = 0;  // 1 if the plan's component 0 is the factor, and the problem's start at 1
   bool rigorous = false;
 
  private:
-  static constexpr int64_t kLeastForFactor = 7;
-  static constexpr double kFactorMargin = 0;
-  Problem split_;
-  Plan plans_[2];
-  Tilter tilters_[2];
-  Buffer<double> work_;
+  FactorSplit factor_;
+  Plan plan_;
+  Tilter tilter_;
 };
 
 }  // namespace tmn::TMN_TARGET

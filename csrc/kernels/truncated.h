@@ -9,7 +9,8 @@ namespace tmn::TMN_TARGET {
 // One row with all its components, unbounded ones too, and the map from draws back to them.
 class TruncatedRow {
  public:
-  TruncatedRow(const Boxes& boxes, int64_t row, Fault verdict, const Runtime& runtime) : boxes_(boxes), row_(row) {
+  TruncatedRow(const Boxes& boxes, int64_t row, Fault verdict, bool exact, const Runtime& runtime)
+      : boxes_(boxes), row_(row) {
     if ((fault = verdict ? verdict : check_row(boxes, row))) return;
     Buffer<int64_t> components(boxes.m);
     for (int64_t i = 0; i < boxes.m; ++i) components[i] = i;
@@ -17,9 +18,12 @@ class TruncatedRow {
       fault = kEmptyBox;
       return;
     }
-    plan = &planner_.make(reader_.problem, kOrderMean, true, 1e-9, true, runtime);
+    // A common factor evens out the weights' mean but raises their bound, so rejection goes
+    // without.
+    plan = &planner_.make(reader_.problem, kOrderMean, true, 1e-9, !exact, runtime);
     // The bound holds only at the saddle point. Without a tilt, no weight is above 1.
-    if (!planner_.rigorous) plan = &planner_.make(reader_.problem, kOrderMean, false, 0, false, runtime);
+    if (exact && !planner_.rigorous)
+      plan = &planner_.make(reader_.problem, kOrderMean, false, 0, false, runtime);
   }
 
   Fault fault;
@@ -39,7 +43,8 @@ class TruncatedRow {
   TMN_INLINE Broad place(int64_t i, Broad deviation, const Points& points, int64_t first) const {
     const double lower = entry(boxes_.lower, row_, i), upper = entry(boxes_.upper, row_, i);
     Broad x = deviation + entry(boxes_.mean, row_, i), unused = 1;
-    if (reader_.problem.x.width[i] < 1e-12) x = lower + (upper - lower) * points.at(plan->size + 1 + i, first, unused);
+    if (reader_.problem.x.width[i] < 1e-12)
+      x = lower + (upper - lower) * points.at(plan->size + 1 + i, first, unused);
     return clamp(x, lower, upper);
   }
 
@@ -52,10 +57,10 @@ class TruncatedRow {
 
 // body(row, its TruncatedRow) gives a fault or kSound; spoil(row) marks a bad row's results.
 template <class F, class G>
-void for_each_truncated(const Boxes& boxes, const Runtime& runtime, F body, G spoil) {
+void for_each_truncated(const Boxes& boxes, bool exact, const Runtime& runtime, F body, G spoil) {
   const Verdicts verdicts(boxes.sigma, boxes.m, boxes.tolerance, runtime);
   parallel(runtime, boxes.rows, [&](int64_t row) {
-    const TruncatedRow source(boxes, row, verdicts.of_row(row), runtime);
+    const TruncatedRow source(boxes, row, verdicts.of_row(row), exact, runtime);
     const Fault fault = source.fault ? source.fault : body(row, source);
     if (fault) report_fault(runtime, row, fault), spoil(row);
   });
@@ -68,7 +73,8 @@ inline void truncated_sample(const TruncatedJob& job, const Runtime& runtime) {
   const int64_t m = job.boxes.m, block = job.samples * m;
   const auto sample = [&](int64_t row, const TruncatedRow& source) {
     // One hopeless row fails the call, so the rest need not try.
-    if (__atomic_load_n(&runtime.report->first_fault, __ATOMIC_RELAXED) / 256 < row) return kHopeless;
+    if (__atomic_load_n(&runtime.report->first_fault, __ATOMIC_RELAXED) / 256 < row)
+      return kHopeless;
     const Plan& plan = *source.plan;
     // Past this, the round-off in a log weight would bias the test.
     if (plan.bound < -1e12) return kHopeless;
@@ -78,7 +84,8 @@ inline void truncated_sample(const TruncatedJob& job, const Runtime& runtime) {
     for (int64_t first = 0; to < end; first += kBlock) {
       if (m > 50 || first % 1024 == 0) runtime.poll();
       if (first >= kTrial && expected < kHopelessRate * double(first)) return kHopeless;
-      const Broad chance = exp(draw_block<false>(plan, points, first, true, z, nullptr) - plan.bound);
+      const Broad chance =
+          exp(draw_block<false>(plan, points, first, true, z, nullptr) - plan.bound);
       expected += lane_sum(chance);
       Broad unused = 1;
       const auto kept = points.at(plan.size, first, unused) < chance;
@@ -91,7 +98,8 @@ inline void truncated_sample(const TruncatedJob& job, const Runtime& runtime) {
     }
     return kSound;
   };
-  for_each_truncated(job.boxes, runtime, sample, [&](int64_t row) { fill(job.draws + row * block, block, kNaN); });
+  for_each_truncated(job.boxes, true, runtime, sample,
+                     [&](int64_t row) { fill(job.draws + row * block, block, kNaN); });
 }
 
 // The weighted mean and covariance of the draws. They are taken about the first draw, so that a
@@ -131,12 +139,13 @@ inline void truncated_moments(const TruncatedJob& job, const Runtime& runtime) {
     }
     for (int64_t i = 0; i < m; ++i) {
       mean[i] /= total;
-      for (int64_t j = 0; j <= i; ++j) covariance[i * m + j] = covariance[j * m + i] = products[i][j] / total - mean[i] * mean[j];
+      for (int64_t j = 0; j <= i; ++j)
+        covariance[i * m + j] = covariance[j * m + i] = products[i][j] / total - mean[i] * mean[j];
     }
     for (int64_t i = 0; i < m; ++i) mean[i] += origin[i] + entry(job.boxes.mean, row, i);
     return total > 0 ? kSound : kEmptyBox;
   };
-  for_each_truncated(job.boxes, runtime, moments, [&](int64_t row) {
+  for_each_truncated(job.boxes, false, runtime, moments, [&](int64_t row) {
     fill(job.mean + row * m, m, kNaN), fill(job.covariance + row * m * m, m * m, kNaN);
   });
 }

@@ -23,6 +23,16 @@ TMN_INLINE T horner(T x, const double (&coefficients)[Size]) {
 // exp(x) for -708 <= x <= 709; the caller keeps it there.
 template <class T>
 TMN_INLINE T exp_in_range(T x) {
+  if constexpr (native::kWidth == 8) {
+    // A table look-up is one instruction here, and halves the polynomial.
+    const T rounded = fma(x, T(16 / kLn2), T(kRounder)), n = rounded - kRounder;
+    const T r = fma(n, T(-kLn2Low / 16), fma(n, T(-kLn2High / 16), x));
+    const T scale =
+        lookup16(tables::kSixteenths, rounded).map_bits(rounded, [](auto y, auto power) {
+          return y + (power >> 4 << 52);
+        });
+    return fma(horner(r, tables::kShortExpm1Ratio), r * scale, scale);
+  }
   const T rounded = fma(x, T(1 / kLn2), T(kRounder));
   const T n = rounded - kRounder;
   const T r = fma(n, T(-kLn2Low), fma(n, T(-kLn2High), x));
@@ -58,8 +68,8 @@ TMN_INLINE T log_in_range(T x) {
   constexpr uint64_t kOne = 0x3ff0000000000000, kRootHalf = 0x3fe6a09e667f3bcd;
   const T moved = x.map_bits([](auto bits) { return bits + (kOne - kRootHalf); });
   const T f = moved.map_bits([](auto bits) { return (bits & 0xfffffffffffff) + kRootHalf; });
-  const T e = moved.map_bits([](auto bits) { return bits >> 52 | 0x4330000000000000; }) -
-              (0x1p52 + 1023);
+  const T e =
+      moved.map_bits([](auto bits) { return bits >> 52 | 0x4330000000000000; }) - (0x1p52 + 1023);
   const T s = (f - 1.0) / (f + 1.0);
   return fma(e, T(kLn2), s * horner(s * s, tables::kAtanhRatio));
 }

@@ -102,4 +102,43 @@ constexpr bool kFused = true;
 
 #endif
 
+template <class Number>
+TMN_INLINE Real load(const Number* from) {
+  typedef Number Stored __attribute__((vector_size(sizeof(Number) * kWidth)));
+  Stored stored;
+  __builtin_memcpy(&stored, from, sizeof stored);
+  return __builtin_convertvector(stored, Real);
+}
+
+// Exchanges the off-diagonal blocks of size 1, then 2, then 4.
+template <int Block = 1>
+TMN_INLINE void transpose(Real (&rows)[kWidth]) {
+  TMN_UNROLL for (int r = 0; r < kWidth; ++r) {
+    if (r & Block) continue;
+    const Real a = rows[r], b = rows[r + Block];
+#if defined(__clang__)
+    TMN_UNROLL for (int c = 0; c < kWidth; ++c) {
+      rows[r][c] = c & Block ? b[c - Block] : a[c];
+      rows[r + Block][c] = c & Block ? b[c] : a[c + Block];
+    }
+#else
+    Bits upper{};
+    TMN_UNROLL for (int c = 0; c < kWidth; ++c) upper[c] = c & Block ? kWidth + c - Block : c;
+    rows[r] = __builtin_shuffle(a, b, upper);
+    rows[r + Block] = __builtin_shuffle(a, b, upper + Block);
+#endif
+  }
+  if constexpr (2 * Block < kWidth) transpose<2 * Block>(rows);
+}
+
+// 1 / sqrt(a) for a positive normal a. AVX-512 has a 14-bit estimate, which one step refines.
+TMN_INLINE Real inverse_sqrt(Real a) {
+#if defined(__AVX512F__)
+  const Real y = _mm512_rsqrt14_pd(a), e = fma(-a * y, y, splat(1));
+  return fma(y * e, fma(fma(e, splat(5. / 16), splat(3. / 8)), e, splat(0.5)), y);
+#else
+  return 1.0 / sqrt(a);
+#endif
+}
+
 }  // namespace tmn::TMN_TARGET::native

@@ -116,9 +116,8 @@ TMN_INLINE ScaledMass<T> scaled_mass(const Interval<T>& x) {
     if (any(narrow)) {
       // Taylor's series about the centre, in Hermite polynomials.
       const T h = half * half, c = (centre * half) * (centre * half);
-      const T series =
-          1.0 + (c - h) * (1. / 6) + (c * (c - 6.0 * h) + 3.0 * h * h) * (1. / 120) +
-          (c * (c * (c - 15.0 * h) + 45.0 * h * h) - 15.0 * h * h * h) * (1. / 5040);
+      const T series = 1.0 + (c - h) * (1. / 6) + (c * (c - 6.0 * h) + 3.0 * h * h) * (1. / 120) +
+                       (c * (c * (c - 15.0 * h) + 45.0 * h * h) - 15.0 * h * h * h) * (1. / 5040);
       const T rise = select(holds_zero, -0.5 * centre * centre, half * (f.near - 0.5 * half));
       scale = select(narrow, kInvSqrt2Pi * x.width * series * exp(rise), scale);
     }
@@ -161,8 +160,8 @@ TMN_OUTLINE Truncated<T> truncated(const Interval<T>& x) {
   const T drop = select(two_sided, max(x.width * (0.5 * x.width - f.near), T(0)), T(kInf));
   const T at_far = at_near * exp(-drop);
   const T mean = -at_near * one_minus_exp_neg(drop);
-  const T excess = select(f.near < kInf, f.near * mean, T(0)) -
-                   select(two_sided, x.width * at_far, T(0));
+  const T excess =
+      select(f.near < kInf, f.near * mean, T(0)) - select(two_sided, x.width * at_far, T(0));
   // Far out or narrow, 1 + excess - mean^2 is all round-off.
   const T limit = 1.0 / (m.distance * m.distance + 12.0 / (x.width * x.width));
   const T variance = select(limit < 1e-6, limit, clamp(1.0 + excess - mean * mean, 1e-7, 1));

@@ -102,6 +102,7 @@ struct Pack {
   friend TMN_INLINE Pack min(Pack a, Pack b) { TMN_MAP(Pack, native::min(a.v[i], b.v[i])); }
   friend TMN_INLINE Pack max(Pack a, Pack b) { TMN_MAP(Pack, native::max(a.v[i], b.v[i])); }
   friend TMN_INLINE Pack sqrt(Pack a) { TMN_MAP(Pack, native::sqrt(a.v[i])); }
+  friend TMN_INLINE Pack inverse_sqrt(Pack a) { TMN_MAP(Pack, native::inverse_sqrt(a.v[i])); }
   friend TMN_INLINE Pack abs(Pack a) {
     return a.map_bits([](native::Bits bits) { return bits & (~uint64_t{0} >> 1); });
   }

@@ -65,7 +65,15 @@ class BoxGradient(GradientOperator):
         n, m = a.weight.shape[0], a.sigma.shape[-1]
         # One block of draws through the kernel raises for the gradients that do not exist.
         quick = Settings(*a.settings)._replace(draws=1, tilt=0)
-        _run(replace(a, settings=quick, rtol=0.0, points=None), n, a.weight, None, None, None, *wanted)
+        _run(
+            replace(a, settings=quick, rtol=0.0, points=None),
+            n,
+            a.weight,
+            None,
+            None,
+            None,
+            *wanted,
+        )
         for out in wanted:
             if out is not None:
                 out.mul_(0)
@@ -115,7 +123,9 @@ class Box(ValueOperator):
         if capped:
             cap = max(MAX_RTOL_DRAWS, Settings(*a.settings).draws)
             cap = cap if a.points is None else len(a.points)
-            message = f"GHK reached its cap of {cap} draws before rtol={a.rtol:g} in {capped} of {n} rows"
+            message = (
+                f"GHK reached its cap of {cap} draws before rtol={a.rtol:g} in {capped} of {n} rows"
+            )
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 

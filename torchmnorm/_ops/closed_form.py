@@ -86,7 +86,9 @@ def closed_form(a: Arguments, with_sigma: bool) -> dict[str, Tensor]:
         box = spread(lower, -math.inf), spread(upper, math.inf)
         deviation = torch.where(counts[..., None], deviation, 0).flatten(0, 2)
         swept = sweep(matrices, given, TRUSTED, False, DEFAULT_NAMES)
-        joint = partly_observed(log_box, *box, deviation, spread(mean, 0), swept, given, index.flatten())
+        joint = partly_observed(
+            log_box, *box, deviation, spread(mean, 0), swept, given, index.flatten()
+        )
         return torch.where(counts, joint.view(counts.shape) - log_p[:, None], -math.inf).exp()
 
     variance = sigma.diagonal(dim1=1, dim2=2)

@@ -126,7 +126,9 @@ class Operator(torch.autograd.Function):
         # torch runs this with forward mode off, which would hide it from an outer jacfwd and give
         # silent zeros. Turn it on again, and strip this level's tangents to end the recursion.
         with forward_ad._set_fwd_grad_enabled(True):
-            saved = [t if t is None else forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors]
+            saved = [
+                t if t is None else forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors
+            ]
             a, outputs = cls._restore(ctx, saved)
             moved = {
                 name: tangent.double()

@@ -115,7 +115,9 @@ def merge_leading(a: Arguments, size: int, batched: Collection[str], *names: str
     changes = {}
     for name in names:
         tensor = getattr(a, name)
-        changes[name] = (tensor if name in batched else tensor.expand(size, *tensor.shape)).flatten(0, 1)
+        changes[name] = (tensor if name in batched else tensor.expand(size, *tensor.shape)).flatten(
+            0, 1
+        )
     return replace(a, **changes)
 
 

@@ -1,0 +1,73 @@
+"""Oracles for what oracle.py cannot reach. They share no method with the library."""
+
+import itertools
+
+import numpy as np
+from flint import arb, ctx
+
+FAR = 1e12  # stands in for infinity
+
+
+def one_factor(lower, upper, loadings, diag):
+    """log P and its gradients for sigma = loadings loadings' + diag(diag), in 200-bit arithmetic.
+
+    Given the factor the components are independent. Panels shrink geometrically towards the
+    integrand's mode and towards every place where a component's limit cuts in.
+    """
+    ctx.prec = 200
+    m, root2, root2pi = len(diag), arb(2).sqrt(), (2 * arb.pi()).sqrt()
+    low, high = ([arb(float(np.clip(v, -FAR, FAR))) for v in side] for side in (lower, upper))
+    slope, sd = [arb(float(v)) for v in loadings], [arb(float(v)).sqrt() for v in diag]
+
+    def section(i, f):
+        a, b = (((limit[i] - slope[i] * f) / sd[i]).mid() for limit in (low, high))
+        near, far = (a, b) if a + b > 0 else (-b, -a)
+        return a, b, (((near / root2).erfc() - (far / root2).erfc()) / 2).mid()
+
+    def log_integrand(f):
+        return (sum(section(i, f)[2].log() for i in range(m)) - f * f / 2).mid()
+
+    left, right = arb(-1e7), arb(1e7)
+    for _ in range(130):
+        p, q = ((2 * left + right) / 3).mid(), ((left + 2 * right) / 3).mid()
+        left, right = (p, right) if log_integrand(p) < log_integrand(q) else (left, q)
+    mode, peak = left, log_integrand(left)
+    kinks = [mode, *((limit[i] / slope[i]).mid() for limit in (low, high) for i in range(m))]
+    steps = [sign * arb(2) ** e for sign in (-1, 1) for e in range(-44, 5)]
+    sharpest = min(float(s) for s in sd) / 8
+    cuts = [mode + step for step in steps]
+    cuts += [k + s for k in kinks[1:] for s in [0, *steps] if not 0 < abs(float(s)) < sharpest]
+    cuts = sorted({cut.mid() for cut in cuts if abs(cut - mode) < 17})
+    heights = [float(log_integrand(cut) - peak) for cut in cuts]
+
+    rule = [arb.legendre_p_root(16, k, weight=True) for k in range(16)]
+    total, sums = arb(0), np.zeros((m + 2, m))
+    for (x0, h0), (x1, h1) in itertools.pairwise(zip(cuts, heights, strict=True)):
+        for node, node_weight in rule if max(h0, h1) > -70 else ():
+            f = ((x0 + x1) / 2 + (x1 - x0) / 2 * node).mid()
+            weight = node_weight * (x1 - x0) / 2 * (log_integrand(f) - peak).exp()
+            terms = np.zeros((4, m))
+            for i in range(m):
+                a, b, mass = section(i, f)
+                at_a, at_b = ((-z * z / 2).exp() / (root2pi * mass * sd[i]) for z in (a, b))
+                terms[:, i] = [float(v) for v in (-at_a, at_b, at_a - at_b, (a * at_a - b * at_b) / sd[i])]
+            second = np.outer(terms[2], terms[2])
+            np.fill_diagonal(second, terms[3])
+            total += weight
+            sums += float(weight) * np.vstack([terms[:2], second / 2])
+    sums /= float(total)
+    log_p = float(total.log() + peak - root2pi.log())
+    return {"log_p": log_p, "d_lower": sums[0], "d_upper": sums[1], "d_sigma": sums[2:]}
+
+
+def markov_chain(upper, links, nodes=200):
+    """log P(X <= upper) for unit variances and corr(X[i], X[i + 1]) = links[i], by filtering."""
+    t, w = np.polynomial.legendre.leggauss(nodes)
+    log_p, previous, mass = 0.0, np.zeros(1), np.ones(1)
+    for limit, link in zip(upper, [0.0, *links], strict=True):
+        half, sd = (limit + 10) / 2, np.sqrt(1 - link**2)
+        x = limit - half * (1 + t)
+        density = np.exp(-0.5 * ((x[:, None] - link * previous) / sd) ** 2) @ mass
+        mass = half * w * density / (sd * np.sqrt(2 * np.pi))
+        log_p, previous, mass = log_p + np.log(mass.sum()), x, mass / mass.sum()
+    return log_p

@@ -1,0 +1,75 @@
+"""Where the rules meet, and where floating point ends."""
+
+import math
+
+import mpmath as mp
+import pytest
+import torch
+
+import torchmnorm as tm
+from tests.helpers import INF, close, covariance, equicorrelated, leaves, randn, tensor
+
+pytestmark = pytest.mark.kernels
+mp.mp.dps = 50
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-6, 1e-10])
+@pytest.mark.parametrize("signs", [(1, 1, 1), (-1, -1, 1), (-0.5, -0.5, -0.5)])
+@pytest.mark.parametrize("sd", [(1, 1, 1), (0.3, 7.1, 1.9)])
+def test_orthants_near_singular(gap, signs, sd):
+    a, b, c = (sign * (1 - gap) for sign in signs)
+    sigma = tensor([[1, a, b], [a, 1, c], [b, c, 1]]) * torch.outer(tensor(sd), tensor(sd))
+    s = mp.matrix(sigma.tolist())
+    angles = [mp.asin(s[i, j] / mp.sqrt(s[i, i] * s[j, j])) for i, j in ((0, 1), (0, 2), (1, 2))]
+    close(tm.pmnorm(None, 0, None, sigma, log=True), float(mp.log(0.125 + sum(angles) / 4 / mp.pi)), 1e-10)
+    close(tm.pmnorm(None, 0, None, sigma[:2, :2], log=True), float(mp.log(0.25 + angles[0] / 2 / mp.pi)), 1e-10)
+
+
+@pytest.mark.parametrize(("m", "rho"), [(2, -0.6), (2, 0.5), (2, 0.995), (3, -0.3), (3, 0.7)])
+def test_no_jump_between_rules(m, rho):
+    step = 1e-3
+    upper = torch.arange(-9, 1, step, dtype=torch.float64)[:, None] + 0.3 * torch.arange(m)
+    found = tm.pmnorm_grad(None, upper, None, equicorrelated(m, rho), log=True, wrt="upper")
+    assert found.value.diff(n=6).abs().max() < 1e-9 * found.value.abs().max()
+    close(found.upper.diff(n=6, dim=0), 0, 1e-7)
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 5, 8])
+@pytest.mark.parametrize("distance", [1e3, 1e6, 1e12, 1e60, 1e140])
+def test_far_out_the_corner_decides(m, distance):
+    sigma = equicorrelated(m, 0.3)
+    corner = -distance * (1 + 0.1 * torch.arange(m, dtype=torch.float64))
+    pull = -torch.linalg.solve(sigma, corner)
+    # Savage's asymptote: the density at the corner over the product of its slopes.
+    expected = torch.distributions.MultivariateNormal(0 * corner, sigma).log_prob(corner) - pull.log().sum()
+    found = tm.pmnorm_grad(None, corner, None, sigma, log=True)
+    close(found.value, expected, 1e-9)
+    close(found.upper / distance, pull / distance, 1e-4)
+    close(found.sigma / distance**2, 0.5 * torch.outer(pull, pull) / distance**2, 1e-4)
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 4, 7])
+def test_a_tiny_box_is_the_density(m):
+    mean, sigma = leaves(randn(m), covariance(m))
+    log_p = tm.pmnorm(0, 1e-20, mean, sigma, log=True)
+    expected = torch.distributions.MultivariateNormal(mean, sigma).log_prob(0 * mean.detach())
+    close(log_p, expected + m * math.log(1e-20), 1e-10)
+    for a, b in zip(*(torch.autograd.grad(v, (mean, sigma)) for v in (log_p, expected)), strict=True):
+        close(a, b, 1e-8)
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 5])
+def test_log_p_near_zero_keeps_its_digits(m):
+    log_p = tm.pmnorm(None, 20.0, None, equicorrelated(m, 0.2), log=True)
+    close(log_p / float(-m * mp.ncdf(-20)), 1, 1e-10)
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 5, 8])
+def test_huge_limits_and_scales(m):
+    sigma, upper = equicorrelated(m, 0.4), randn(m)
+    expected = tm.pmnorm(None, upper, None, sigma, log=True)
+    for far in (1e10, 1e100, 1.7e308):
+        close(tm.pmnorm(-far, upper, None, sigma, log=True), expected, 1e-10)
+    for scale in (2.0**-500, 2.0**500):
+        close(tm.pmnorm(None, upper * scale, None, sigma * scale**2, log=True), expected)
+    assert tm.pmnorm(None, -1e200, None, sigma, log=True) == -INF

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import importlib.util
 import os
 import shlex
@@ -75,12 +76,15 @@ class NinjaBuild(build_ext):
         for name, (file, flags) in objects.items():
             lines.append(f"build {name}.o: compile {escaped(source / file)}")
             lines.append(f"  flags = {command(flags + extra)}")
-        folder = Path(self.build_temp)
+        recipe = "\n".join(lines) + "\n"
+        # One lasting folder for each set of flags keeps every kind of rebuild incremental.
+        folder = Path("build") / f"objects-{hashlib.sha256(recipe.encode()).hexdigest()[:8]}"
         folder.mkdir(parents=True, exist_ok=True)
-        (folder / "build.ninja").write_text("\n".join(lines) + "\n")
+        (folder / "build.ninja").write_text(recipe)
         subprocess.run([ninja_program(), "-C", folder], check=True)
         result = Path(self.get_ext_fullpath(ext.name))
         result.parent.mkdir(parents=True, exist_ok=True)
+        result.unlink(missing_ok=True)  # a running process may have the old file mapped
         shutil.copy(folder / "extension", result)
 
 

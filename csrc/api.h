@@ -18,6 +18,7 @@ namespace tmn {
 
 constexpr int kMaxQuadrature = 6;
 constexpr int kSobolBits = 30;
+constexpr int kMaxStudentOrder = 4;
 
 // Vectors, one per row. A row stride of 0 shares one among all rows.
 struct Rows {
@@ -162,7 +163,8 @@ struct SpecialJob {
 struct StudentJob {
   int64_t rows;
   Rows t, df;
-  double *log_tail, *d_df;
+  int64_t order;  // of the derivative in df
+  double* result;
 };
 
 struct Kernels {

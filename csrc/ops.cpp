@@ -161,11 +161,12 @@ Integers special(int64_t function, Tensor x, Tensor result) {
                                                   column_of(x, count), result_data(result, count)});
 }
 
-Integers student(Tensor t, Tensor df, Tensor log_tail, Tensor d_df) {
+Integers student(Tensor t, Tensor df, int64_t order, Tensor result) {
+  STD_TORCH_CHECK(order >= 0 && order <= kMaxStudentOrder, "order out of range");
   const int64_t rows = t.numel();
-  return run(active_kernels().student_tail,
-             StudentJob{rows, column_of(t, rows), column_of(df, rows), result_data(log_tail, rows),
-                        result_data(d_df, rows)});
+  return run(
+      active_kernels().student_tail,
+      StudentJob{rows, column_of(t, rows), column_of(df, rows), order, result_data(result, rows)});
 }
 
 }  // namespace
@@ -193,7 +194,7 @@ STABLE_TORCH_LIBRARY(torchmnorm_kernels, library) {
   library.def(
       "outer_sum(int rows, Tensor left, Tensor right, Tensor? index, Tensor(a!) result) -> int[]");
   library.def("special(int function, Tensor x, Tensor(a!) result) -> int[]");
-  library.def("student(Tensor t, Tensor df, Tensor(a!) log_tail, Tensor(b!) d_df) -> int[]");
+  library.def("student(Tensor t, Tensor df, int order, Tensor(a!) result) -> int[]");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torchmnorm_kernels, CPU, library) {

@@ -66,6 +66,9 @@ inline Rows column_of(const Tensor& x, int64_t rows) {
 inline const int64_t* index_of(const OptionalTensor& index, int64_t rows, int64_t count) {
   STD_TORCH_CHECK(index || count == 1 || count == rows, "expected one matrix, or one per row");
   if (!index) return nullptr;
+  // An empty tensor has no address, and null means that there is no index.
+  static constexpr int64_t kEmpty = 0;
+  if (rows == 0) return &kEmpty;
   const int64_t* data = contiguous_data<int64_t>(*index, ScalarType::Long, rows);
   for (int64_t row = 0; row < rows; ++row) {
     STD_TORCH_CHECK(data[row] >= 0 && data[row] < count, "matrix index out of range");

@@ -37,12 +37,19 @@ def leaves(*tensors):
 
 def close(actual, expected, tolerance=1e-12):
     """Within the tolerance, relative to the entry or to 1 if that is larger."""
-    actual, expected = (torch.as_tensor(v, dtype=torch.float64).detach() for v in (actual, expected))
+    actual, expected = (
+        torch.as_tensor(v, dtype=torch.float64).detach() for v in (actual, expected)
+    )
     if expected.ndim == 0:
         expected = expected.expand_as(actual)
     torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)
 
 
 def some_marginals(m):
-    kinds = [tm.marginals.StudentT(5.0), tm.marginals.PGN([0.3, -0.1]), tm.marginals.Logistic(), None]
+    kinds = [
+        tm.marginals.StudentT(5.0),
+        tm.marginals.PGN([0.3, -0.1]),
+        tm.marginals.Logistic(),
+        None,
+    ]
     return [kinds[i % 4] for i in range(m)]

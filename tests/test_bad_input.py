@@ -3,7 +3,17 @@ import pytest
 import torch
 
 import torchmnorm as tm
-from tests.helpers import INF, NAN, close, covariance, leaves, mixed_box, randn, some_marginals, tensor
+from tests.helpers import (
+    INF,
+    NAN,
+    close,
+    covariance,
+    leaves,
+    mixed_box,
+    randn,
+    some_marginals,
+    tensor,
+)
 
 pytestmark = pytest.mark.kernels
 EYE, ZERO = torch.eye(3, dtype=torch.float64), torch.zeros(3, dtype=torch.float64)
@@ -18,7 +28,11 @@ GOOD = {"lower": None, "upper": ZERO, "mean": ZERO, "sigma": EYE}
         ({"mean": torch.zeros(4)}, ValueError, r"mean .*\(4,\)"),
         ({"sigma": torch.zeros(3, 2)}, ValueError, r"sigma .*\(3, 2\)"),
         ({"sigma": ZERO}, ValueError, r"sigma .*\(3,\)"),
-        ({"upper": torch.zeros(2, 3), "mean": torch.zeros(4, 3)}, ValueError, r"mean \(4,\), upper \(2,\)"),
+        (
+            {"upper": torch.zeros(2, 3), "mean": torch.zeros(4, 3)},
+            ValueError,
+            r"mean \(4,\), upper \(2,\)",
+        ),
         ({"upper": [[0, 0, 0], [0]]}, ValueError, "upper is not rectangular"),
         ({"upper": "abc"}, TypeError, "upper"),
         ({"sigma": None}, TypeError, "sigma"),
@@ -37,9 +51,26 @@ GOOD = {"lower": None, "upper": ZERO, "mean": ZERO, "sigma": EYE}
         ({"log": "yes"}, TypeError, "log"),
         ({"marginal": [None]}, ValueError, "marginal must have 3"),
         ({"marginal": [None, "t", None]}, TypeError, r"marginal\[1\]"),
-        ({"upper": 0, "mean": None, "sigma": torch.zeros(()).expand(10**6, 10**6)}, ValueError, "4096"),
-        ({"upper": 0, "mean": None, "sigma": torch.eye(7), "method": "gassmann"}, ValueError, "at most 6"),
-        ({"upper": 0, "mean": None, "sigma": torch.eye(65), "method": tm.GHK(gradient="closed_form")}, ValueError, "at most 64"),
+        (
+            {"upper": 0, "mean": None, "sigma": torch.zeros(()).expand(10**6, 10**6)},
+            ValueError,
+            "4096",
+        ),
+        (
+            {"upper": 0, "mean": None, "sigma": torch.eye(7), "method": "gassmann"},
+            ValueError,
+            "at most 6",
+        ),
+        (
+            {
+                "upper": 0,
+                "mean": None,
+                "sigma": torch.eye(65),
+                "method": tm.GHK(gradient="closed_form"),
+            },
+            ValueError,
+            "at most 64",
+        ),
     ],
 )
 def test_arguments_that_do_not_fit(change, error, message, validate):
@@ -120,7 +151,11 @@ def test_a_bad_row_of_a_density(fault, m, given_ind):
     with pytest.raises(ValueError, match=FAULTS[fault].replace("upper", "x")):
         tm.dmnorm(*arguments[1:], given_ind=given_ind)
     found = tm.dmnorm(*arguments[1:], given_ind=given_ind, validate=False)
-    assert found[17].isnan() and torch.equal(found[:17], clean[:17]) and torch.equal(found[18:], clean[18:])
+    assert (
+        found[17].isnan()
+        and torch.equal(found[:17], clean[:17])
+        and torch.equal(found[18:], clean[18:])
+    )
 
 
 @pytest.mark.parametrize("value", [NAN, INF])
@@ -128,14 +163,20 @@ def test_bad_given_values(value):
     options = {"given_ind": [0], "given_x": [[0], [value]]}
     with pytest.raises(ValueError, match="given_x is NaN or infinite in row 1"):
         tm.pmnorm(None, 0, None, EYE, **options)
-    assert tm.pmnorm(None, 0, None, EYE, **options, validate=False).isnan().tolist() == [False, True]
+    assert tm.pmnorm(None, 0, None, EYE, **options, validate=False).isnan().tolist() == [
+        False,
+        True,
+    ]
 
 
 def test_degrees_of_freedom():
     marginal = [tm.marginals.StudentT(tensor([5, 2, NAN])), None, None]
     with pytest.raises(ValueError, match="row 1: df must be above 2"):
         tm.pmnorm(**GOOD, marginal=marginal)
-    for found in (tm.pmnorm(None, [INF, 0, 0], None, EYE, marginal=marginal, validate=False), tm.dmnorm(ZERO, None, EYE, marginal=marginal, validate=False)):
+    for found in (
+        tm.pmnorm(None, [INF, 0, 0], None, EYE, marginal=marginal, validate=False),
+        tm.dmnorm(ZERO, None, EYE, marginal=marginal, validate=False),
+    ):
         assert found.isnan().tolist() == [False, True, True]
 
 
@@ -168,7 +209,9 @@ def test_a_flat_box(m):
 def test_an_infinite_limit_has_no_gradient(m, copula):
     lower, upper = mixed_box(9, m)
     lower[0], upper[0] = -INF, INF
-    found = tm.pmnorm_grad(lower, upper, None, covariance(m), marginal=some_marginals(m) if copula else None)
+    found = tm.pmnorm_grad(
+        lower, upper, None, covariance(m), marginal=some_marginals(m) if copula else None
+    )
     assert found.value[0] == 1 and found.sigma.isfinite().all() and found.mean.isfinite().all()
     assert not found.lower[lower.isinf()].any() and not found.upper[upper.isinf()].any()
 

@@ -10,12 +10,16 @@ from tests.helpers import INF, close, covariance, leaves, mixed_box, randn, some
 pytestmark = pytest.mark.kernels
 FUNCTIONS = {
     "density": lambda x, mean, sigma: tm.dmnorm(x, mean, sigma, log=True),
-    "conditional density": lambda x, mean, sigma: tm.dmnorm(x, mean, sigma, given_ind=[1], log=True),
+    "conditional density": lambda x, mean, sigma: tm.dmnorm(
+        x, mean, sigma, given_ind=[1], log=True
+    ),
     "probability": lambda x, mean, sigma: tm.pmnorm(None, x, mean, sigma, log=True),
     "conditional probability": lambda x, mean, sigma: tm.pmnorm(
         x[..., 1:] - 1, x[..., 1:], mean, sigma, given_ind=[0], given_x=x[..., :1]
     ),
-    "copula": lambda x, mean, sigma: tm.pmnorm(x - 1, x, mean, sigma, marginal=some_marginals(x.shape[-1])),
+    "copula": lambda x, mean, sigma: tm.pmnorm(
+        x - 1, x, mean, sigma, marginal=some_marginals(x.shape[-1])
+    ),
 }
 every_function = pytest.mark.parametrize("f", FUNCTIONS.values(), ids=FUNCTIONS)
 
@@ -29,7 +33,9 @@ def threads():
 
 @every_function
 @pytest.mark.parametrize("m", [3, 14])
-@pytest.mark.parametrize("batches", [((), (), ()), ((4, 1), (3,), ()), ((2, 1, 1), (), (3,)), ((), (1, 1), (2, 3))])
+@pytest.mark.parametrize(
+    "batches", [((), (), ()), ((4, 1), (3,), ()), ((2, 1, 1), (), (3,)), ((), (1, 1), (2, 3))]
+)
 def test_broadcasting_matches_a_loop(f, m, batches):
     inputs = leaves(randn(*batches[0], m), randn(*batches[1], m), covariance(m, *batches[2]))
     batch = torch.broadcast_shapes(*batches)
@@ -86,7 +92,11 @@ def test_low_precision_is_right_in_its_own(dtype, name):
     exact = leaves(*(t.double() for t in inputs))
     found, expected = FUNCTIONS[name](*inputs), FUNCTIONS[name](*exact)
     assert found.dtype == dtype and torch.equal(found, expected.to(dtype))
-    for a, b in zip(torch.autograd.grad(found.mean(), inputs), torch.autograd.grad(expected.mean(), exact), strict=True):
+    for a, b in zip(
+        torch.autograd.grad(found.mean(), inputs),
+        torch.autograd.grad(expected.mean(), exact),
+        strict=True,
+    ):
         assert a.dtype == dtype
         close(a, b, 4 * torch.finfo(dtype).eps)
 
@@ -94,10 +104,17 @@ def test_low_precision_is_right_in_its_own(dtype, name):
 def test_given_indices_in_every_form():
     sigma, values = covariance(4), randn(2)
     expected = tm.pmnorm(None, 0, None, sigma, given_ind=[1, 3], given_x=values)
-    for given_ind in ((1, -1), np.array([1, 3]), torch.tensor([False, True, False, True]), range(1, 4, 2)):
+    for given_ind in (
+        (1, -1),
+        np.array([1, 3]),
+        torch.tensor([False, True, False, True]),
+        range(1, 4, 2),
+    ):
         assert tm.pmnorm(None, 0, None, sigma, given_ind=given_ind, given_x=values) == expected
     close(tm.pmnorm(None, 0, None, sigma, given_ind=[3, 1], given_x=values.flip(0)), expected)
-    assert tm.pmnorm(None, 0, None, sigma, given_ind=[], given_x=[]) == tm.pmnorm(None, 0, None, sigma)
+    assert tm.pmnorm(None, 0, None, sigma, given_ind=[], given_x=[]) == tm.pmnorm(
+        None, 0, None, sigma
+    )
 
 
 @pytest.mark.parametrize("m", [2, 3, 4, 5, 8])
@@ -108,7 +125,11 @@ def test_a_row_ignores_its_neighbours(m, shared):
     mean = randn(n, m) * 10 ** (2 * torch.rand(n, 1) - 0.7)
     lower[::7, 0], upper[::7, 0], lower[3::9, 1], upper[3::9, 1] = -INF, INF, 0, 1e-6
     root = randn(n, m, 1)
-    sigma = covariance(m) if shared else root @ root.mT + covariance(m, n) * 10 ** (-3 * torch.rand(n, 1, 1))
+    sigma = (
+        covariance(m)
+        if shared
+        else root @ root.mT + covariance(m, n) * 10 ** (-3 * torch.rand(n, 1, 1))
+    )
     together = tm.pmnorm_grad(lower, upper, mean, sigma, log=True)
     for i in range(n):
         alone = tm.pmnorm_grad(lower[i], upper[i], mean[i], sigma if shared else sigma[i], log=True)
@@ -126,4 +147,6 @@ def test_threads_and_random_state_do_not_matter(threads, name, m, n):
         value = FUNCTIONS[name](*inputs)
         results.append([value, *torch.autograd.grad(value.sum(), inputs)])
         assert torch.equal(state, torch.get_rng_state())
-    assert all(torch.equal(a, b) for other in results[1:] for a, b in zip(results[0], other, strict=True))
+    assert all(
+        torch.equal(a, b) for other in results[1:] for a, b in zip(results[0], other, strict=True)
+    )

@@ -2,13 +2,25 @@ import pytest
 import torch
 
 import torchmnorm as tm
-from tests.helpers import INF, NAN, close, covariance, leaves, mixed_box, randn, some_marginals, tensor
+from tests.helpers import (
+    INF,
+    NAN,
+    close,
+    covariance,
+    leaves,
+    mixed_box,
+    randn,
+    some_marginals,
+    tensor,
+)
 
 
 def partly_observed(n, m):
     (lower, upper), kind, x = mixed_box(n, m), torch.randint(3, (n, m)), randn(n, m)
     kind[0], kind[1], kind[2] = 0, 1, 2
-    choose = lambda limit, missing: torch.where(kind == 0, x, torch.where(kind == 1, missing, limit))  # noqa: E731
+    choose = lambda limit, missing: torch.where(
+        kind == 0, x, torch.where(kind == 1, missing, limit)
+    )
     return choose(lower, -INF), choose(upper, INF)
 
 
@@ -32,17 +44,26 @@ def test_each_row_has_its_own_pattern(m, copula, batch):
     lower, upper, mean, sigma = inputs = leaves(*limits, randn(m), covariance(m, *batch))
     marginal = some_marginals(m) if copula else None
     found = tm.MultivariateNormalBox(mean, sigma, marginal=marginal).censored_log_prob(lower, upper)
-    rows = zip(lower.flatten(0, 1), upper.flatten(0, 1), sigma.expand(12, 2, m, m).flatten(0, 1), strict=True)
+    rows = zip(
+        lower.flatten(0, 1),
+        upper.flatten(0, 1),
+        sigma.expand(12, 2, m, m).flatten(0, 1),
+        strict=True,
+    )
     expected = torch.stack([row_by_row(a, b, mean, s, marginal) for a, b, s in rows]).view(12, 2)
     close(found, expected, 1e-9)
     assert found[0, 1] == 0
-    for a, b in zip(*(torch.autograd.grad(v.sum(), inputs) for v in (found, expected)), strict=True):
+    for a, b in zip(
+        *(torch.autograd.grad(v.sum(), inputs) for v in (found, expected)), strict=True
+    ):
         close(a, b, 1e-7)
 
 
 def test_tobit():
     normal, y = torch.distributions.Normal(tensor(0.3), tensor(2.0)), tensor([[0.0], [1.7]])
-    found = tm.MultivariateNormalBox([0.3], [[4.0]]).censored_log_prob(torch.where(y > 0, y, -INF), y)
+    found = tm.MultivariateNormalBox([0.3], [[4.0]]).censored_log_prob(
+        torch.where(y > 0, y, -INF), y
+    )
     close(found, [normal.cdf(y[0, 0]).log(), normal.log_prob(y[1, 0])])
 
 
@@ -51,7 +72,9 @@ def test_second_derivatives_and_vmap():
 
     def f(mean, sigma, df, lower=lower, upper=upper):
         marginal = [tm.marginals.StudentT(df), None, None]
-        return tm.MultivariateNormalBox(mean, (sigma + sigma.T) / 2, marginal=marginal).censored_log_prob(lower, upper)
+        return tm.MultivariateNormalBox(
+            mean, (sigma + sigma.T) / 2, marginal=marginal
+        ).censored_log_prob(lower, upper)
 
     inputs = leaves(randn(3), covariance(3), tensor(5.0))
     assert torch.autograd.gradgradcheck(f, inputs, fast_mode=True)

@@ -19,7 +19,9 @@ def test_values_and_gradients(m, batch, log):
     weights = randn(201, 3) / (1 if log else expected.exp().detach())
     expected = expected if log else expected.exp()
     close(found / expected, 1, 1e-11)
-    for a, b in zip(*(torch.autograd.grad(v, inputs, weights) for v in (found, expected)), strict=True):
+    for a, b in zip(
+        *(torch.autograd.grad(v, inputs, weights) for v in (found, expected)), strict=True
+    ):
         close(a, b, 1e-9)
 
 
@@ -30,7 +32,9 @@ def test_conditional_is_joint_over_marginal(m, given):
     expected = MultivariateNormal(mean, sigma).log_prob(x) - part
     found = tm.dmnorm(*inputs, given_ind=given, log=True)
     close(found, expected)
-    for a, b in zip(*(torch.autograd.grad(v.sum(), inputs) for v in (found, expected)), strict=True):
+    for a, b in zip(
+        *(torch.autograd.grad(v.sum(), inputs) for v in (found, expected)), strict=True
+    ):
         close(a, b, 1e-10)
 
 
@@ -50,7 +54,10 @@ def test_samples_have_the_conditional_moments():
 
 def test_a_generator_replaces_the_global_state():
     state = torch.get_rng_state()
-    a, b = (tm.rmnorm(5, None, torch.eye(2), generator=torch.Generator().manual_seed(1)) for _ in range(2))
+    a, b = (
+        tm.rmnorm(5, None, torch.eye(2), generator=torch.Generator().manual_seed(1))
+        for _ in range(2)
+    )
     assert torch.equal(a, b) and torch.equal(state, torch.get_rng_state())
     assert tm.rmnorm(0, None, torch.eye(2)).shape == (0, 2)
     with pytest.raises(ValueError, match="n must be"):

@@ -22,12 +22,15 @@ def even(sigma):
 def check_two_orders(f, inputs, **options):
     inputs = leaves(*inputs)
     assert torch.autograd.gradcheck(f, inputs, check_forward_ad=True, **options)
-    assert torch.autograd.gradgradcheck(f, inputs, check_fwd_over_rev=True, fast_mode=True, **options)
+    assert torch.autograd.gradgradcheck(
+        f, inputs, check_fwd_over_rev=True, fast_mode=True, **options
+    )
 
 
 @pytest.mark.parametrize("log", [True, False])
 @pytest.mark.parametrize(
-    ("m", "method"), [(1, "auto"), (2, "auto"), (3, "auto"), (4, "auto"), (5, "gassmann"), (3, SMOOTH), (7, SMOOTH)]
+    ("m", "method"),
+    [(1, "auto"), (2, "auto"), (3, "auto"), (4, "auto"), (5, "gassmann"), (3, SMOOTH), (7, SMOOTH)],
 )
 def test_probability(m, method, log):
     lower, upper = mixed_box(2, m)
@@ -41,7 +44,8 @@ def test_probability(m, method, log):
 @pytest.mark.parametrize("m", [1, 2, 3])
 def test_probability_in_a_tail(m):
     check_two_orders(
-        lambda b, sigma: tm.pmnorm(None, b, None, even(sigma), log=True), (randn(2, m) - 12, covariance(m, 2))
+        lambda b, sigma: tm.pmnorm(None, b, None, even(sigma), log=True),
+        (randn(2, m) - 12, covariance(m, 2)),
     )
 
 
@@ -63,19 +67,30 @@ def test_conditioning_with_marginals():
         density = tm.dmnorm(point, mean, even(sigma), **options)
         return tm.pmnorm(lower, upper, mean, even(sigma), given_x=given_x, **options), density
 
-    inputs = (*mixed_box(3, 3), tensor([[0.2], [-1], [6]]), randn(4), covariance(4), tensor(4.5), tensor([0.3, -0.1]))
+    inputs = (
+        *mixed_box(3, 3),
+        tensor([[0.2], [-1], [6]]),
+        randn(4),
+        covariance(4),
+        tensor(4.5),
+        tensor([0.3, -0.1]),
+    )
     check_two_orders(log_p, inputs)
 
 
 def test_samples_and_conditional_moments():
     def draw(mean, sigma):
         generator = torch.Generator().manual_seed(0)
-        return tm.rmnorm(2, mean, even(sigma), generator=generator), *tm.cmnorm(mean, even(sigma), [1], [0.5])
+        return tm.rmnorm(2, mean, even(sigma), generator=generator), *tm.cmnorm(
+            mean, even(sigma), [1], [0.5]
+        )
 
     check_two_orders(draw, (randn(3), covariance(3, 2)))
 
 
-@pytest.mark.parametrize(("m", "tolerance"), [(1, 1e-7), (2, 1e-7), (3, 1e-7), (4, 1e-7), (5, 1e-7), (7, 2e-2)])
+@pytest.mark.parametrize(
+    ("m", "tolerance"), [(1, 1e-7), (2, 1e-7), (3, 1e-7), (4, 1e-7), (5, 1e-7), (7, 2e-2)]
+)
 @pytest.mark.parametrize("shift", [0, -5])
 def test_hessian_against_the_oracle(m, tolerance, shift):
     rng = np.random.default_rng(m)
@@ -91,7 +106,7 @@ def test_hessian_against_the_oracle(m, tolerance, shift):
         close(outer(inner(log_p))(tensor(upper)), expected, tolerance)
 
 
-@pytest.mark.parametrize("transforms", itertools.product((jacfwd, jacrev), repeat=3))
+@pytest.mark.parametrize("transforms", list(itertools.product((jacfwd, jacrev), repeat=3)))
 def test_third_order_in_every_mode(transforms):
     # The orthant probability of a pair is 1/4 + asin(rho) / 2 pi.
     def f(rho):
@@ -129,7 +144,9 @@ def test_vmap_composes():
 
 @pytest.mark.parametrize("dims", list(itertools.product((None, 0), (None, 1), (None, 0)))[1:])
 @pytest.mark.parametrize("matrices", [(), (2,), (4, 2)])
-@pytest.mark.parametrize("function", [tm.dmnorm, lambda *a: tm.pmnorm(None, *a)], ids=["density", "box"])
+@pytest.mark.parametrize(
+    "function", [tm.dmnorm, lambda *a: tm.pmnorm(None, *a)], ids=["density", "box"]
+)
 def test_vmap_over_any_arguments(dims, matrices, function):
     stacks = randn(3, 4, 2, 3), randn(3, 3), covariance(3, 3, *matrices)
     arguments = [s[0] if d is None else s.movedim(0, d) for s, d in zip(stacks, dims, strict=True)]

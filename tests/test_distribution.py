@@ -5,27 +5,53 @@ from torch.distributions import LowRankMultivariateNormal, MultivariateNormal, k
 import torchmnorm as tm
 from tests.helpers import NAN, close, covariance, leaves, mixed_box, randn, some_marginals, tensor
 
-FORMS = {"covariance_matrix": lambda s: s, "precision_matrix": torch.linalg.inv, "scale_tril": torch.linalg.cholesky}
+FORMS = {
+    "covariance_matrix": lambda s: s,
+    "precision_matrix": torch.linalg.inv,
+    "scale_tril": torch.linalg.cholesky,
+}
 
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(("m", "batches"), [(3, ((), ())), (3, ((4, 1), (2,))), (14, ((2,), ()))])
 def test_it_does_what_torchs_does(form, m, batches):
     loc, sigma = inputs = leaves(randn(*batches[0], m), covariance(m, *batches[1]))
-    ours, theirs = (kind(loc, **{form: FORMS[form](sigma)}) for kind in (tm.MultivariateNormalBox, MultivariateNormal))
+    ours, theirs = (
+        kind(loc, **{form: FORMS[form](sigma)})
+        for kind in (tm.MultivariateNormalBox, MultivariateNormal)
+    )
     x, other = randn(5, 1, 1, m), MultivariateNormal(randn(m), covariance(m))
 
     def members(d):
         torch.manual_seed(1)
         wide = d.expand((3, *d.batch_shape))
         names = ("loc", "mean", "mode", "variance", "stddev", *FORMS)
-        found = [d.log_prob(x), d.entropy(), d.rsample((2,)), wide.rsample(), wide.log_prob(x[0, 0, 0])]
-        return [*found, kl_divergence(d, other), kl_divergence(other, d), *(getattr(wide, n) for n in names)]
+        found = [
+            d.log_prob(x),
+            d.entropy(),
+            d.rsample((2,)),
+            wide.rsample(),
+            wide.log_prob(x[0, 0, 0]),
+        ]
+        return [
+            *found,
+            kl_divergence(d, other),
+            kl_divergence(other, d),
+            *(getattr(wide, n) for n in names),
+        ]
 
     assert (ours.batch_shape, ours.event_shape) == (theirs.batch_shape, theirs.event_shape)
     for a, b in zip(members(ours), members(theirs), strict=True):
         close(a, b, 1e-10)
-        for g, h in zip(*(torch.autograd.grad(v.square().sum(), inputs, retain_graph=True, materialize_grads=True) for v in (a, b)), strict=True):
+        for g, h in zip(
+            *(
+                torch.autograd.grad(
+                    v.square().sum(), inputs, retain_graph=True, materialize_grads=True
+                )
+                for v in (a, b)
+            ),
+            strict=True,
+        ):
             close(g, h, 1e-8)
     assert not ours.sample().requires_grad
 
@@ -37,14 +63,21 @@ def test_kl_divergence_pairs():
     close(kl_divergence(a, b), kl_divergence(*plain))
     close(kl_divergence(a, low_rank), kl_divergence(plain[0], low_rank))
     with pytest.raises(NotImplementedError, match="normal marginals"):
-        kl_divergence(a, tm.MultivariateNormalBox(randn(3), covariance(3), marginal=some_marginals(3)))
+        kl_divergence(
+            a, tm.MultivariateNormalBox(randn(3), covariance(3), marginal=some_marginals(3))
+        )
 
 
 def test_a_badly_conditioned_factor_keeps_its_density():
     factor, x = tensor([[1, 0], [1, 1e-10]]), tensor([1, 1])
-    close(tm.MultivariateNormalBox([0, 0], scale_tril=factor).log_prob(x), MultivariateNormal(0 * x, scale_tril=factor).log_prob(x))
+    close(
+        tm.MultivariateNormalBox([0, 0], scale_tril=factor).log_prob(x),
+        MultivariateNormal(0 * x, scale_tril=factor).log_prob(x),
+    )
     inputs = leaves(randn(2, 3), torch.linalg.cholesky(covariance(3)))
-    assert torch.autograd.gradgradcheck(lambda x, f: tm.MultivariateNormalBox(0, scale_tril=f.tril()).log_prob(x), inputs)
+    assert torch.autograd.gradgradcheck(
+        lambda x, f: tm.MultivariateNormalBox(0, scale_tril=f.tril()).log_prob(x), inputs
+    )
 
 
 @pytest.mark.parametrize("marginal", [None, some_marginals(4)])
@@ -58,19 +91,29 @@ def test_members_match_the_functions(marginal):
 
     twice = d.condition([3], x[:, 3:]).condition([0], x[:, :1])
     assert twice.batch_shape == (5,) and twice.sample((2,)).shape == (2, 5, 2)
-    close(twice.log_prob(x[:, 1:3]), tm.dmnorm(x, loc, sigma, given_ind=[0, 3], log=True, **options))
+    close(
+        twice.log_prob(x[:, 1:3]), tm.dmnorm(x, loc, sigma, given_ind=[0, 3], log=True, **options)
+    )
     given = {"given_ind": [0, 3], "given_x": x[:, [0, 3]]}
     close(twice.cdf(x[:, 1:3]), tm.pmnorm(None, x[:, 1:3], loc, sigma, **given, **options))
 
     part, wide = d.marginalize([2, 0]), x.index_fill(1, torch.tensor([1, 3]), torch.inf)
     close(part.cdf(x[:, [2, 0]]), d.cdf(wide))
     close(part.variance, sigma.diagonal()[[2, 0]])
-    close(part.log_prob(x[:, [2, 0]]) + d.condition([2, 0], x[:, [2, 0]]).log_prob(x[:, [1, 3]]), d.log_prob(x))
+    close(
+        part.log_prob(x[:, [2, 0]]) + d.condition([2, 0], x[:, [2, 0]]).log_prob(x[:, [1, 3]]),
+        d.log_prob(x),
+    )
 
 
 def test_what_a_copula_lacks_says_so():
     d = tm.MultivariateNormalBox(randn(3), covariance(3), marginal=some_marginals(3))
-    for member in (d.entropy, lambda: d.mode, lambda: d.truncate(0, 1), lambda: d.condition([0], [1]).mean):
+    for member in (
+        d.entropy,
+        lambda: d.mode,
+        lambda: d.truncate(0, 1),
+        lambda: d.condition([0], [1]).mean,
+    ):
         with pytest.raises(NotImplementedError):
             member()
 

@@ -20,7 +20,9 @@ def test_every_option_finds_the_answer(ordering, tilt, gradient):
     assert value < 1e-3 and slope < 1e-2
 
 
-@pytest.mark.parametrize("points", [tm.halton(5000, 6), tm.halton(5000, 7, scramble=False), tm.richtmyer(5000, 9)])
+@pytest.mark.parametrize(
+    "points", [tm.halton(5000, 6), tm.halton(5000, 7, scramble=False), tm.richtmyer(5000, 9)]
+)
 def test_own_points(points):
     assert errors(CASE, method=tm.GHK(points=points))[0] < 3e-3
 
@@ -69,12 +71,17 @@ def test_pathwise_is_the_derivative_of_the_smooth_estimate(m, shift):
     def log_p(lower, upper, mean, sigma):
         return tm.pmnorm(lower, upper, mean, (sigma + sigma.mT) / 2, log=True, method=method)
 
-    assert torch.autograd.gradcheck(log_p, leaves(lower, upper, randn(m) + shift, covariance(m)), eps=1e-7, atol=1e-4)
+    assert torch.autograd.gradcheck(
+        log_p, leaves(lower, upper, randn(m) + shift, covariance(m)), eps=1e-7, atol=1e-4
+    )
 
 
 def test_pathwise_agrees_with_the_closed_form():
     arguments = (*mixed_box(3, 9), randn(9), covariance(9))
-    a, b = (tm.pmnorm_grad(*arguments, log=True, method=tm.GHK(16384, gradient=g)) for g in ("pathwise", "closed_form"))
+    a, b = (
+        tm.pmnorm_grad(*arguments, log=True, method=tm.GHK(16384, gradient=g))
+        for g in ("pathwise", "closed_form")
+    )
     for name in ("lower", "upper", "mean", "sigma"):
         close(getattr(a, name), getattr(b, name), 3e-3)
 

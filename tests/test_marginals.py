@@ -43,7 +43,9 @@ def pgn(x, *coefficients):
     sd = mp.sqrt(moment(2) / moment(0) - mean**2)
     v = mean + sd * x
     tail = sum(d * (1 if v > 0 else -1) ** n * beyond(n, v) for d, n in terms) / moment(0)
-    return tail if v <= 0 else 1 - tail, sd * mp.polyval(root[::-1], v) ** 2 * mp.npdf(v) / moment(0)
+    return tail if v <= 0 else 1 - tail, sd * mp.polyval(root[::-1], v) ** 2 * mp.npdf(v) / moment(
+        0
+    )
 
 
 LAWS = [
@@ -67,7 +69,12 @@ def test_against_mpmath(make, law, values):
             def exact(*arguments, which=which):
                 return mp.log(law(*arguments)[which])
 
-            slopes = [float(mp.diff(exact, at, np.eye(len(at), dtype=int)[k].tolist(), h=mp.mpf(10) ** -15)) for k in range(len(at))]
+            slopes = [
+                float(
+                    mp.diff(exact, at, np.eye(len(at), dtype=int)[k].tolist(), h=mp.mpf(10) ** -15)
+                )
+                for k in range(len(at))
+            ]
             close(scores.value[row], float(exact(*at)), 1e-11)
             close((scores.x if which else scores.upper)[row, 0], slopes[0], 1e-9)
             if values:
@@ -83,23 +90,35 @@ def test_the_right_tail_and_narrow_intervals(make, law, values):
     for width in (1e-20, 1e-9, 1e-4, 1e-3):
         mass = law(mp.mpf(width) - 1, *exact)[0] - law(mp.mpf(-1), *exact)[0]
         close(tm.pmnorm(0, width, [1], ONE, **options), float(mp.log(mass)), 1e-10)
-    tiny, density = tm.pmnorm_grad(0, 1e-20, [1], ONE, **options), tm.dmnorm_grad([0], [1], ONE, **options)
+    tiny, density = (
+        tm.pmnorm_grad(0, 1e-20, [1], ONE, **options),
+        tm.dmnorm_grad([0], [1], ONE, **options),
+    )
     close(tiny.mean, density.mean, 1e-8)
 
 
 @pytest.mark.parametrize("df", [1e9, math.inf])
 def test_many_degrees_of_freedom_are_normal(df):
     x = tensor([[-5], [-2], [0.5]])
-    close(tm.pmnorm(None, x, None, ONE, marginal=[StudentT(df)], log=True), stats.norm.logcdf(x[:, 0]), 1e-7)
+    close(
+        tm.pmnorm(None, x, None, ONE, marginal=[StudentT(df)], log=True),
+        stats.norm.logcdf(x[:, 0]),
+        1e-7,
+    )
 
 
 def test_copula_density_against_scipy():
     mean, sigma, x = randn(2), covariance(2), randn(9, 2)
     sd = sigma.diagonal().sqrt()
-    laws = stats.t(5, mean[0], sd[0] * math.sqrt(0.6)), stats.logistic(mean[1], sd[1] * 3**0.5 / math.pi)
+    laws = (
+        stats.t(5, mean[0], sd[0] * math.sqrt(0.6)),
+        stats.logistic(mean[1], sd[1] * 3**0.5 / math.pi),
+    )
     z = np.stack([stats.norm.ppf(law.cdf(v)) for law, v in zip(laws, x.T, strict=True)], 1)
     margins = [law.logpdf(v) for law, v in zip(laws, x.T, strict=True)]
-    copula = stats.multivariate_normal(cov=sigma / torch.outer(sd, sd)).logpdf(z) - stats.norm.logpdf(z).sum(1)
+    copula = stats.multivariate_normal(cov=sigma / torch.outer(sd, sd)).logpdf(
+        z
+    ) - stats.norm.logpdf(z).sum(1)
     options = {"marginal": [StudentT(5), Logistic()], "log": True}
     close(tm.dmnorm(x, mean, sigma, **options), copula + sum(margins), 1e-10)
     close(tm.dmnorm(x, mean, sigma, given_ind=[0], **options), copula + margins[1], 1e-10)
@@ -118,7 +137,9 @@ def test_samples_have_the_stated_law():
 def test_samples_invert_the_scores_and_take_gradients():
     def draw(df, coefficients):
         marginal = [StudentT(df), PGN(coefficients)]
-        return tm.rmnorm(50, None, np.eye(2), marginal=marginal, generator=torch.Generator().manual_seed(0))
+        return tm.rmnorm(
+            50, None, np.eye(2), marginal=marginal, generator=torch.Generator().manual_seed(0)
+        )
 
     noise = torch.randn(50, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     close(draw(3.0, [0.9, -0.4])[:, 0], stats.t(3).ppf(stats.norm.cdf(noise[:, 0])) / 3**0.5, 1e-10)
@@ -126,10 +147,17 @@ def test_samples_invert_the_scores_and_take_gradients():
 
 
 def test_parameters_may_differ_by_row():
-    df, coefficients, upper, sigma = 3 + torch.rand(4, 1).double(), 0.3 * randn(3, 2), randn(2), covariance(2)
+    df, coefficients, upper, sigma = (
+        3 + torch.rand(4, 1).double(),
+        0.3 * randn(3, 2),
+        randn(2),
+        covariance(2),
+    )
     found = tm.pmnorm(None, upper, None, sigma, marginal=[StudentT(df), PGN(coefficients)])
     assert found.shape == (4, 3)
-    assert found[2, 1] == tm.pmnorm(None, upper, None, sigma, marginal=[StudentT(df[2, 0]), PGN(coefficients[1])])
+    assert found[2, 1] == tm.pmnorm(
+        None, upper, None, sigma, marginal=[StudentT(df[2, 0]), PGN(coefficients[1])]
+    )
 
 
 class Gumbel(Marginal):
@@ -151,6 +179,8 @@ def test_a_marginal_of_ones_own():
     close(found.value, law.logcdf(x[:, 0]), 1e-11)
     close(found.upper, np.exp(law.logpdf(x) - law.logcdf(x)), 1e-10)
     close(tm.dmnorm(x, None, ONE, marginal=[Gumbel()], log=True), law.logpdf(x[:, 0]), 1e-11)
-    assert stats.kstest(tm.rmnorm(5000, None, ONE, marginal=[Gumbel()])[:, 0], law.cdf).pvalue > 0.01
+    assert (
+        stats.kstest(tm.rmnorm(5000, None, ONE, marginal=[Gumbel()])[:, 0], law.cdf).pvalue > 0.01
+    )
     with pytest.raises(NotImplementedError, match="must define log_sf"):
         tm.pmnorm(None, 0, None, ONE, marginal=[Marginal()])

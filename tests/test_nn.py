@@ -46,7 +46,10 @@ def test_probit_recovers_its_parameters():
 
 
 def test_ordinal_probit_recovers_its_thresholds():
-    cuts, mean = [tensor([0.3]), tensor([-1, 0.5]), tensor([-1.2, -0.2, 0.1, 1.5])], randn(20_000, 3)
+    cuts, mean = (
+        [tensor([0.3]), tensor([-1, 0.5]), tensor([-1.2, -0.2, 0.1, 1.5])],
+        randn(20_000, 3),
+    )
     latent = (mean + noise(20_000, TRUTH)).T.contiguous()
     levels = torch.stack([torch.bucketize(v, cut) for v, cut in zip(latent, cuts, strict=True)], 1)
     loss, matrix = tm.nn.OrdinalProbitLoss([2, 3, 5]), tm.nn.Correlation(3)
@@ -59,7 +62,9 @@ def test_multinomial_probit_recovers_its_parameters():
     x, layer = randn(20_000, 3, 1), tm.nn.MultinomialProbit()
     differences = tensor([[1, 0.5], [0.5, 1]])
     # Only differences are identified, so the first alternative has no noise of its own.
-    choice = (0.8 * x[..., 0] + torch.nn.functional.pad(noise(20_000, differences), (1, 0))).argmax(1)
+    choice = (0.8 * x[..., 0] + torch.nn.functional.pad(noise(20_000, differences), (1, 0))).argmax(
+        1
+    )
     head, matrix = torch.nn.Linear(1, 1, bias=False), tm.nn.Correlation(2)
 
     def loss():
@@ -87,7 +92,11 @@ def test_a_masked_alternative_drops_out():
 def test_reductions_and_missing_labels():
     mean, labels = tensor([[0.5, -1], [2, 0], [1, 1]]), tensor([[1, 0], [0, NAN], [NAN, NAN]])
     expected = -tensor([stats.norm.logcdf([0.5, 1]).sum(), stats.norm.logcdf(-2), 0])
-    for reduction, value in (("none", expected), ("sum", expected.sum()), ("mean", expected.mean())):
+    for reduction, value in (
+        ("none", expected),
+        ("sum", expected.sum()),
+        ("mean", expected.mean()),
+    ):
         close(tm.nn.MultivariateProbitLoss(reduction)(mean, torch.eye(2), labels), value)
 
 
@@ -129,4 +138,7 @@ def test_stored_states_keep_their_meaning():
     close(loaded(tm.nn.Covariance(3), "covariance")(), correlation * torch.outer(sd, sd), 1e-6)
     thresholds = loaded(tm.nn.OrdinalProbitLoss([2, 4]), "ordinal_probit_loss").thresholds
     close(torch.cat(thresholds), [0.25, -1, -0.5, 1.5], 1e-6)
-    assert not tm.nn.MultivariateProbitLoss().state_dict() and not tm.nn.MultinomialProbit().state_dict()
+    assert (
+        not tm.nn.MultivariateProbitLoss().state_dict()
+        and not tm.nn.MultinomialProbit().state_dict()
+    )

@@ -61,7 +61,9 @@ def test_the_requested_target_is_in_use(capsys):
 
 def import_error(folder, **variables):
     command = [sys.executable, "-c", "import torchmnorm"]
-    return subprocess.run(command, cwd=folder, env=os.environ | variables, capture_output=True, text=True).stderr
+    return subprocess.run(
+        command, cwd=folder, env=os.environ | variables, capture_output=True, text=True
+    ).stderr
 
 
 def test_an_unloadable_extension_says_what_to_do(tmp_path):

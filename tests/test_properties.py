@@ -54,13 +54,18 @@ def test_reflection(box):
     lower, upper, sigma, rng = box
     sign = tensor(rng.choice([-1, 1], len(sigma)))
     limits = torch.stack([sign * lower, sign * upper]).aminmax(dim=0)
-    assert_same(log_p(lower, upper, sigma), log_p(*limits, sigma * torch.outer(sign, sign)), len(sigma))
+    assert_same(
+        log_p(lower, upper, sigma), log_p(*limits, sigma * torch.outer(sign, sign)), len(sigma)
+    )
 
 
 @given(boxes())
 def test_scale_and_shift(box):
     lower, upper, sigma, rng = box
-    scale, shift = tensor(2.0 ** rng.integers(-200, 200, len(sigma))), tensor(rng.integers(-9, 9, len(sigma)))
+    scale, shift = (
+        tensor(2.0 ** rng.integers(-200, 200, len(sigma))),
+        tensor(rng.integers(-9, 9, len(sigma))),
+    )
     lower, upper = lower + shift, upper + shift
     moved = log_p(lower * scale, upper * scale, sigma * torch.outer(scale, scale), shift * scale)
     assert_same(log_p(lower - shift, upper - shift, sigma), moved, len(sigma))
@@ -88,11 +93,16 @@ def test_conditioning_agrees_with_cmnorm(box):
     lower, upper, sigma, rng = box
     m = len(sigma)
     given_ind = rng.permutation(m)[: rng.integers(1, m)].tolist()
-    rest, given_x = [i for i in range(m) if i not in given_ind], tensor(rng.normal(size=len(given_ind)))
+    rest, given_x = (
+        [i for i in range(m) if i not in given_ind],
+        tensor(rng.normal(size=len(given_ind))),
+    )
     mean, conditional = tm.cmnorm(None, sigma, given_ind, given_x)
     slopes = torch.linalg.solve(sigma[given_ind][:, given_ind], sigma[given_ind][:, rest]).T
     torch.testing.assert_close(mean, slopes @ given_x, rtol=1e-6, atol=1e-6)
-    torch.testing.assert_close(conditional, sigma[rest][:, rest] - slopes @ sigma[given_ind][:, rest])
+    torch.testing.assert_close(
+        conditional, sigma[rest][:, rest] - slopes @ sigma[given_ind][:, rest]
+    )
     direct = log_p(lower[rest], upper[rest], sigma, given_ind=given_ind, given_x=given_x)
     assert_same(direct, log_p(lower[rest], upper[rest], conditional, mean), len(rest))
 

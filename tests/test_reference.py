@@ -5,10 +5,10 @@ import pytest
 
 import torchmnorm as tm
 from tests.helpers import close, equicorrelated, tensor
-from tests.reference import as_box, cases, errors, load
+from tests.reference import allowed, cases, errors, load, stored_boxes
 
 pytestmark = pytest.mark.kernels
-STORED = [as_box(pair) for pair in load("bivariate")] + load("boxes")
+STORED = stored_boxes()
 
 
 def assert_within(case, value_tolerance, gradient_tolerance, **options):
@@ -20,12 +20,14 @@ def assert_within(case, value_tolerance, gradient_tolerance, **options):
 @pytest.mark.parametrize("m", [1, 2, 3, 4, 5])
 def test_quadrature(m):
     for case in (c for c in STORED if len(c["mean"]) == m):
-        assert_within(case, *((1e-5, 1e-3) if m > 3 and case["regime"] == "tail" else (1e-10, 1e-7)))
+        assert np.less_equal(errors(case)[:2], allowed(case)).all(), case
 
 
 def test_gassmann_at_six():
     for case in (c for c in STORED if len(c["mean"]) == 6):
-        assert_within(case, *((1e-5, 1e-3) if case["regime"] == "tail" else (1e-10, 1e-7)), method="Gassmann")
+        assert_within(
+            case, *((1e-5, 1e-3) if case["regime"] == "tail" else (1e-10, 1e-7)), method="Gassmann"
+        )
 
 
 def test_ghk():
@@ -65,7 +67,9 @@ def test_fresh_pairs(regime):
 def test_fresh_extremes(m, regime):
     rng = np.random.default_rng(m)
     for _ in range(8 if m == 3 else 3):
-        assert_within(cases.one_factor_case(rng, m, regime), *((1e-10, 1e-7) if m == 3 else (1e-5, 1e-3)))
+        assert_within(
+            cases.one_factor_case(rng, m, regime), *((1e-10, 1e-7) if m == 3 else (1e-5, 1e-3))
+        )
 
 
 @pytest.mark.parametrize(("m", "tolerance"), [(50, 2e-3), (200, 1.5e-2)])
@@ -78,7 +82,9 @@ def test_markov_chain(m, tolerance):
 def marginal_from(entry):
     name, values = entry["name"], tensor(entry["parameters"], grad=True)
     if name in ("PGN", "student"):
-        return (tm.marginals.PGN(values) if name == "PGN" else tm.marginals.StudentT(values[0])), values
+        return (
+            tm.marginals.PGN(values) if name == "PGN" else tm.marginals.StudentT(values[0])
+        ), values
     return (tm.marginals.Logistic() if name == "logistic" else tm.marginals.Normal()), None
 
 
@@ -88,7 +94,12 @@ def test_mnorm(case):
     names = ["lower", "upper", "sigma"] + ["given_x"] * bool(case["given_ind"])
     inputs = {name: tensor(case[name], grad=True) for name in names}
     marginal = [pair[0] for pair in pairs] or None
-    arguments = {**inputs, "mean": case["mean"], "given_ind": case["given_ind"], "marginal": marginal}
+    arguments = {
+        **inputs,
+        "mean": case["mean"],
+        "given_ind": case["given_ind"],
+        "marginal": marginal,
+    }
     value, scores = tm.pmnorm(**arguments), tm.pmnorm_grad(**arguments)
     value.backward()
     close(value, case["p"], 1e-6)

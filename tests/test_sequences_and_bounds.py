@@ -15,7 +15,9 @@ def test_halton():
     close(tm.halton(100, 9, scramble=False), qmc.Halton(9, scramble=False).random(101)[1:])
     points = tm.halton(2**3 * 3**2, 2, seed=3)
     assert len({(int(8 * x), int(9 * y)) for x, y in points}) == len(points)
-    assert torch.equal(points, tm.halton(72, 2, seed=3)) and not torch.equal(points, tm.halton(72, 2))
+    assert torch.equal(points, tm.halton(72, 2, seed=3)) and not torch.equal(
+        points, tm.halton(72, 2)
+    )
 
 
 def test_richtmyer():
@@ -30,7 +32,12 @@ def test_sizes_are_checked(sequence, size):
         sequence(*size)
 
 
-@given(st.integers(1, 5), st.integers(0, 2**32), st.sampled_from([0.3, 3, 30]), st.sampled_from([0.1, 1, 10]))
+@given(
+    st.integers(1, 5),
+    st.integers(0, 2**32),
+    st.sampled_from([0.3, 3, 30]),
+    st.sampled_from([0.1, 1, 10]),
+)
 def test_both_bounds_hold(m, seed, reach, scale):
     torch.manual_seed(seed)
     x, mean, sigma = reach * randn(4, m), randn(m), scale * covariance(m, 4)
@@ -50,7 +57,9 @@ def constant(sigma):
             continue
         inner = constant(sigma[np.ix_(rest, rest)] - np.outer(slopes, sigma[i, rest]))
         steepness = np.abs(slopes).sum() * inner * (1 + np.linalg.norm(slopes))
-        total += 2 * np.exp(1.5 * np.log(2) / (steepness * sigma[i, i])) * (1 + steepness / np.log(2))
+        total += (
+            2 * np.exp(1.5 * np.log(2) / (steepness * sigma[i, i])) * (1 + steepness / np.log(2))
+        )
     return total
 
 
@@ -58,9 +67,15 @@ def constant(sigma):
 def test_the_bounds_are_the_lemmas(m):
     sigma, x = torch.block_diag(covariance(m) + 1, torch.ones(1, 1)), randn(m + 1)
     precision = sigma.inverse()
-    c = (m + 1) / 2 * math.log(2 * math.pi) + sigma.logdet() / 2 + torch.linalg.eigvalsh(precision)[-1]
+    c = (
+        (m + 1) / 2 * math.log(2 * math.pi)
+        + sigma.logdet() / 2
+        + torch.linalg.eigvalsh(precision)[-1]
+    )
     close(tm.bounds.log_cdf_lower(x, None, sigma), -x @ precision @ x - c - math.lgamma(m + 2))
-    close(tm.bounds.log_cdf_grad_upper(x, None, sigma), constant(sigma.numpy()) * (1 + x.norm()), 1e-9)
+    close(
+        tm.bounds.log_cdf_grad_upper(x, None, sigma), constant(sigma.numpy()) * (1 + x.norm()), 1e-9
+    )
 
 
 def test_the_limits_of_the_gradient_bound():

@@ -60,7 +60,10 @@ def test_no_overlap_is_zero():
 
 def test_zero_variance_is_a_point_mass():
     sigma = [[1, 0], [0, 0]]
-    close(tm.pmnorm([[-INF, 0], [-INF, 2], [-INF, 1]], [[0, 2], [0, 3], [0, 1]], [0, 1], sigma), [0.5, 0, 0.5])
+    close(
+        tm.pmnorm([[-INF, 0], [-INF, 2], [-INF, 1]], [[0, 2], [0, 3], [0, 1]], [0, 1], sigma),
+        [0.5, 0, 0.5],
+    )
     assert tm.pmnorm(-1, 1, None, torch.zeros(3, 3)) == 1
     marginal = [tm.marginals.Logistic(), tm.marginals.PGN([0.5])]
     close(tm.pmnorm(None, [[0, 1.01], [0, 0.99]], [0, 1], sigma, marginal=marginal), [0.5, 0])
@@ -71,7 +74,11 @@ def test_a_rounded_low_rank_product_is_accepted(dtype):
     for m in (3, 4, 8):
         loadings = torch.randn(m, 2, dtype=dtype)
         draws = torch.randn(200_000, 2, dtype=dtype) @ loadings.T
-        close(tm.pmnorm(-1, 1.5, None, loadings @ loadings.T), ((draws > -1) & (draws < 1.5)).all(1).double().mean(), 5e-3)
+        close(
+            tm.pmnorm(-1, 1.5, None, loadings @ loadings.T),
+            ((draws > -1) & (draws < 1.5)).all(1).double().mean(),
+            5e-3,
+        )
 
 
 def test_conditioning_may_leave_nothing_random():
@@ -93,7 +100,9 @@ def test_what_does_not_exist_says_so():
     with pytest.raises(ValueError, match=r"singular .* no density"):
         tm.dmnorm([0, 0], None, ones)
     with pytest.raises(ValueError, match="given components is singular"):
-        tm.pmnorm(None, 0, None, contrasts(3)[[0, 0, 1]][:, [0, 0, 1]], given_ind=[0, 1], given_x=[0, 0])
+        tm.pmnorm(
+            None, 0, None, contrasts(3)[[0, 0, 1]][:, [0, 0, 1]], given_ind=[0, 1], given_x=[0, 0]
+        )
     with pytest.raises(ValueError, match=r"gradient .* does not exist"):
         tm.pmnorm(None, [0, 1], None, *leaves(ones)).backward()
     with pytest.raises(ValueError, match=r"kink .* does not exist"):

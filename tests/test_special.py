@@ -21,7 +21,12 @@ def evaluate(function, x):
 
 
 def relative_errors(function, exact, x):
-    return np.array([float(abs(y / exact(mp.mpf(v)) - 1)) for v, y in zip(x, evaluate(function, x), strict=True)])
+    return np.array(
+        [
+            float(abs(y / exact(mp.mpf(v)) - 1))
+            for v, y in zip(x, evaluate(function, x), strict=True)
+        ]
+    )
 
 
 def log_cdf(x):
@@ -39,7 +44,11 @@ def test_exp():
 
 
 def test_log():
-    x = np.r_[10 ** RNG.uniform(-323, 308, 2000), RNG.uniform(0.5, 2, 1000), 1 + 1e-9 * RNG.normal(size=50)]
+    x = np.r_[
+        10 ** RNG.uniform(-323, 308, 2000),
+        RNG.uniform(0.5, 2, 1000),
+        1 + 1e-9 * RNG.normal(size=50),
+    ]
     assert relative_errors(Special.LOG, mp.log, x).max() < 7e-16
     np.testing.assert_equal(evaluate(Special.LOG, [0, 1, INF, -1, NAN]), [-INF, 0, INF, NAN, NAN])
 
@@ -58,7 +67,9 @@ def test_log_cdf():
 
 
 def test_quantile():
-    p = np.r_[10 ** RNG.uniform(-306, -0.3, 1000), RNG.random(1000), 1 - 10 ** RNG.uniform(-15, -1, 300)]
+    p = np.r_[
+        10 ** RNG.uniform(-306, -0.3, 1000), RNG.random(1000), 1 - 10 ** RNG.uniform(-15, -1, 300)
+    ]
     for level, z in zip(p, evaluate(Special.QUANTILE, p), strict=True):
         assert abs((mp.ncdf(z) - level) / mp.npdf(z)) < 5e-14 * abs(z) + 3e-16
 

@@ -21,8 +21,16 @@ def test_orthants_near_singular(gap, signs, sd):
     sigma = tensor([[1, a, b], [a, 1, c], [b, c, 1]]) * torch.outer(tensor(sd), tensor(sd))
     s = mp.matrix(sigma.tolist())
     angles = [mp.asin(s[i, j] / mp.sqrt(s[i, i] * s[j, j])) for i, j in ((0, 1), (0, 2), (1, 2))]
-    close(tm.pmnorm(None, 0, None, sigma, log=True), float(mp.log(0.125 + sum(angles) / 4 / mp.pi)), 1e-10)
-    close(tm.pmnorm(None, 0, None, sigma[:2, :2], log=True), float(mp.log(0.25 + angles[0] / 2 / mp.pi)), 1e-10)
+    close(
+        tm.pmnorm(None, 0, None, sigma, log=True),
+        float(mp.log(0.125 + sum(angles) / 4 / mp.pi)),
+        1e-10,
+    )
+    close(
+        tm.pmnorm(None, 0, None, sigma[:2, :2], log=True),
+        float(mp.log(0.25 + angles[0] / 2 / mp.pi)),
+        1e-10,
+    )
 
 
 @pytest.mark.parametrize(("m", "rho"), [(2, -0.6), (2, 0.5), (2, 0.995), (3, -0.3), (3, 0.7)])
@@ -38,10 +46,13 @@ def test_no_jump_between_rules(m, rho):
 @pytest.mark.parametrize("distance", [1e3, 1e6, 1e12, 1e60, 1e140])
 def test_far_out_the_corner_decides(m, distance):
     sigma = equicorrelated(m, 0.3)
-    corner = -distance * (1 + 0.1 * torch.arange(m, dtype=torch.float64))
+    corner = -distance * (1 + 0.02 * torch.arange(m, dtype=torch.float64))
     pull = -torch.linalg.solve(sigma, corner)
     # Savage's asymptote: the density at the corner over the product of its slopes.
-    expected = torch.distributions.MultivariateNormal(0 * corner, sigma).log_prob(corner) - pull.log().sum()
+    expected = (
+        torch.distributions.MultivariateNormal(0 * corner, sigma).log_prob(corner)
+        - pull.log().sum()
+    )
     found = tm.pmnorm_grad(None, corner, None, sigma, log=True)
     close(found.value, expected, 1e-9)
     close(found.upper / distance, pull / distance, 1e-4)
@@ -54,7 +65,9 @@ def test_a_tiny_box_is_the_density(m):
     log_p = tm.pmnorm(0, 1e-20, mean, sigma, log=True)
     expected = torch.distributions.MultivariateNormal(mean, sigma).log_prob(0 * mean.detach())
     close(log_p, expected + m * math.log(1e-20), 1e-10)
-    for a, b in zip(*(torch.autograd.grad(v, (mean, sigma)) for v in (log_p, expected)), strict=True):
+    for a, b in zip(
+        *(torch.autograd.grad(v, (mean, sigma)) for v in (log_p, expected)), strict=True
+    ):
         close(a, b, 1e-8)
 
 

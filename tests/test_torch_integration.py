@@ -16,35 +16,60 @@ def samples():
     """Arguments for every operator."""
     lower, upper, mean, sigma = leaves(*mixed_box(4, 3), randn(1, 3), covariance(3, 2))
     index, weight = torch.tensor([0, 1, 1, 0]), randn(4).requires_grad_()
-    box = (lower, upper, mean, sigma, index, *box_options("auto", 3, 52, True, True, True, False), "a b c")
+    box = (
+        lower,
+        upper,
+        mean,
+        sigma,
+        index,
+        *box_options("auto", 3, 52, True, True, True, False),
+        "a b c",
+    )
     density = (*leaves(randn(4, 3)), mean, sigma, index, False, 52, True, True, "a b c")
     truncated = (*(t.detach() for t in box[:4]), index, 52, True, "a b c")
     (left,) = leaves(-1 - randn(4, 3).abs())
     return {
         "box": box,
-        "box_gradient": (weight, torch.ops.torchmnorm.box(*box)[0].detach(), [False, True, True, True], *box),
+        "box_gradient": (
+            weight,
+            torch.ops.torchmnorm.box(*box)[0].detach(),
+            [False, True, True, True],
+            *box,
+        ),
         "density": density,
         "density_gradient": (weight, [True, False, True], *density),
-        "sweep": (sigma, torch.tensor([[True, False, True], [False, True, False]]), 52, True, "a b c"),
+        "sweep": (
+            sigma,
+            torch.tensor([[True, False, True], [False, True, False]]),
+            52,
+            True,
+            "a b c",
+        ),
         "square_root": (sigma, 52, True, "a b c"),
         "matvec": (sigma, left, index),
         "outer_sum": (left, mean, index, 2),
         "scaled_tail": leaves(-left),
         "log_cdf": (left,),
         "log_quantile": (left,),
-        "student_log_cdf": (left, *leaves(3 + mean.abs())),
+        "student_log_cdf": (left, *leaves(3 + mean.abs()), 0),
         "truncated_sample": (*truncated, torch.arange(4), 5),
         "truncated_moments": (*truncated, 256, 0),
         "require": (torch.ones(3, dtype=torch.bool), ""),
     }
 
 
-OPERATORS = sorted(name.split("::")[1] for name in torch._C._dispatch_get_all_op_names() if name.startswith("torchmnorm::"))
+OPERATORS = sorted(
+    name.split("::")[1]
+    for name in torch._C._dispatch_get_all_op_names()
+    if name.startswith("torchmnorm::")
+)
 
 
 @pytest.mark.parametrize("name", OPERATORS)
 def test_opcheck(name):
-    results = torch.library.opcheck(getattr(torch.ops.torchmnorm, name).default, tuple(samples()[name]))
+    results = torch.library.opcheck(
+        getattr(torch.ops.torchmnorm, name).default, tuple(samples()[name])
+    )
     assert set(results.values()) == {"SUCCESS"}
 
 
@@ -81,7 +106,9 @@ def test_compile_with_dynamic_batches(f):
             found = compiled(*inputs)
         expected = f(*inputs)
         close(found, expected, 1e-10)
-        for a, b in zip(*(torch.autograd.grad(v.sum(), inputs) for v in (found, expected)), strict=True):
+        for a, b in zip(
+            *(torch.autograd.grad(v.sum(), inputs) for v in (found, expected)), strict=True
+        ):
             close(a, b, 1e-9)
     with pytest.raises(ValueError, match="NaN"):
         compiled(*leaves(randn(5, 3) * NAN, randn(3), covariance(3)))
@@ -95,7 +122,9 @@ def test_compile_with_every_size_dynamic(f):
 
 
 def test_a_check_survives_compiling():
-    f = torch.compile(lambda x, y: tm.nn.MultivariateProbitLoss()(x, torch.eye(2), y), fullgraph=True)
+    f = torch.compile(
+        lambda x, y: tm.nn.MultivariateProbitLoss()(x, torch.eye(2), y), fullgraph=True
+    )
     with pytest.raises(ValueError, match="target is invalid in row 1"):
         f(torch.zeros(2, 2), torch.tensor([[0, 1], [0, 0.5]]))
 
@@ -123,7 +152,9 @@ def test_export(f, strict):
     shapes = ({0: torch.export.Dim("n")}, None, None)
     example = randn(5, 3), randn(3), covariance(3)
     stored = io.BytesIO()
-    torch.export.save(torch.export.export(Wrapped(f), example, dynamic_shapes=shapes, strict=strict), stored)
+    torch.export.save(
+        torch.export.export(Wrapped(f), example, dynamic_shapes=shapes, strict=strict), stored
+    )
     program, inputs = torch.export.load(stored).module(), leaves(randn(8, 3), *example[1:])
     found, expected = program(*inputs), f(*inputs)
     close(found, expected)
@@ -169,7 +200,12 @@ def test_distributions_can_be_copied(clone):
     mean, sigma = randn(3), covariance(3)
     plain = tm.MultivariateNormalBox(*leaves(mean, sigma), method=tm.GHK(points=tm.halton(64, 3)))
     joined = tm.MultivariateNormalBox(mean, sigma, marginal=some_marginals(3))
-    for d in (plain, joined, joined.condition([2], [0.1]), tm.MultivariateNormalBox(mean, sigma).truncate(-1, 3)):
+    for d in (
+        plain,
+        joined,
+        joined.condition([2], [0.1]),
+        tm.MultivariateNormalBox(mean, sigma).truncate(-1, 3),
+    ):
         x = torch.rand(d.event_shape)
         assert clone(d).cdf(x) == d.cdf(x) and clone(d).log_prob(x) == d.log_prob(x)
 
@@ -185,5 +221,7 @@ class Probabilities(torch.utils.data.Dataset):
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_data_loader_workers(start):
     expected = torch.stack([Probabilities()[i] for i in range(4)])
-    loader = torch.utils.data.DataLoader(Probabilities(), 2, num_workers=2, multiprocessing_context=start, timeout=120)
+    loader = torch.utils.data.DataLoader(
+        Probabilities(), 2, num_workers=2, multiprocessing_context=start, timeout=120
+    )
     assert torch.equal(torch.cat(list(loader)), expected)

@@ -29,7 +29,10 @@ def grid_moments(lower, upper, sigma):
 @pytest.mark.parametrize("corner", [-1, 9])
 def test_moments_against_a_grid(corner):
     sigma, lower = covariance(3), corner + np.array([0, 0.3, -0.5])
-    d, (mean, spread) = tm.TruncatedMultivariateNormal(0, sigma, lower, lower + 2), grid_moments(lower, lower + 2, sigma)
+    d, (mean, spread) = (
+        tm.TruncatedMultivariateNormal(0, sigma, lower, lower + 2),
+        grid_moments(lower, lower + 2, sigma),
+    )
     close(d.mean, mean, 1e-9)
     close(d.covariance_matrix, spread, 1e-7)
 
@@ -45,7 +48,11 @@ def test_samples_agree_with_the_moments_and_the_cdf(m, shift):
     assert draws.shape == (n, 2, m) and d.support.check(draws).all()
     z = (draws - d.mean) / sd
     close(z.mean(0), 0, 4.5 / n**0.5)
-    close(z.movedim(0, -1) @ z.movedim(0, 1) / n, d.covariance_matrix / (sd[..., None] * sd[:, None]), 0.03)
+    close(
+        z.movedim(0, -1) @ z.movedim(0, 1) / n,
+        d.covariance_matrix / (sd[..., None] * sd[:, None]),
+        0.03,
+    )
     close((z[1:] * z[:-1]).mean(0), 0, 4.5 / n**0.5)
     corner = d.mean + sd
     close((draws <= corner).all(-1).double().mean(0), d.cdf(corner), 0.012)
@@ -84,7 +91,10 @@ def test_outside_the_box():
 
 
 def test_sampling_follows_the_global_seed_and_expand():
-    d, draws = tm.TruncatedMultivariateNormal(torch.zeros(2), torch.eye(2), 0.1, 0.7).expand([3]), []
+    d, draws = (
+        tm.TruncatedMultivariateNormal(torch.zeros(2), torch.eye(2), 0.1, 0.7).expand([3]),
+        [],
+    )
     for seed in (1, 1, 2):
         torch.manual_seed(seed)
         draws.append(d.sample([2, 500]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -15,6 +16,15 @@ from torchmnorm._arguments import Reader, broadcast_batches, read_flag
 Self = TypeVar("Self", bound="ModelDistribution")
 
 
+def _validates_by_default() -> bool:
+    """torch's global default, unless torch.compile has taken it over: its first use turns the
+    default off for the whole process, because torch's own checks cannot be traced. Ours can."""
+    if Distribution._validate_args or torch.compiler.is_compiling():
+        return True
+    patcher = getattr(sys.modules.get("torch._dynamo.eval_frame"), "TorchPatcher", None)
+    return patcher is not None and patcher.patch.cache_info().currsize > 0
+
+
 class ModelDistribution(Distribution):
     """A distribution that keeps its arguments unexpanded, and reads them afresh in each call.
 
@@ -24,7 +34,7 @@ class ModelDistribution(Distribution):
 
     def _start(self, batch: Sequence[int], m: int, validate_args: bool | None) -> None:
         super().__init__(torch.Size(batch), torch.Size([m]), validate_args=False)
-        validate = Distribution._validate_args if validate_args is None else validate_args
+        validate = _validates_by_default() if validate_args is None else validate_args
         self._validate_args = read_flag("validate_args", validate)
 
     def expand(self: Self, batch_shape: Sequence[int], _instance: Any = None) -> Self:

@@ -53,6 +53,14 @@ def apply_matrix(matrices: Tensor, vectors: Tensor) -> Tensor:
     return layout.restore(_ops.matvec(layout.matrices, layout.rows(vectors), layout.index))
 
 
+def spread(vector: Tensor, batch: Sequence[int]) -> Tensor:
+    """Gives each row a copy of a shared vector that takes a gradient. The sum of the rows'
+    gradients is then the kernels', which unlike torch's has the same bits on any thread count."""
+    if not vector.requires_grad or math.prod(vector.shape[:-1]) != 1 or math.prod(batch) == 1:
+        return vector
+    return apply_matrix(vector[..., None], vector.new_ones(1).expand(*batch, 1))
+
+
 def columns(tensor: Tensor, indices: Sequence[int], axis: int = -1) -> Tensor:
     first = indices[0]
     if list(indices) == list(range(first, first + len(indices))):

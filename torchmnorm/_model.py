@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchmnorm import _ops
 from torchmnorm._copula import Margin, Marginals
-from torchmnorm._layout import Layout, apply_matrix, block, columns
+from torchmnorm._layout import Layout, apply_matrix, block, columns, spread
 from torchmnorm._methods import Method, box_options
 from torchmnorm._ops.rows import TRUSTED
 
@@ -121,11 +121,13 @@ class Model(NamedTuple):
         swept = _ops.sweep(layout.matrices, mask, self.bits, self.validate, f"x {self.names}")[0]
         swept = layout.restore(swept)
         deviation = self._replace(margins=self._margins_of(given)).scores(values).double()
+        batch = Layout(self.sigma, deviation, self.mean).batch
+        deviation = spread(deviation, batch)
         if self.mean is not None:
-            deviation = deviation - columns(self.mean, given)
+            deviation = deviation - spread(columns(self.mean, given), batch)
         mean = apply_matrix(block(swept, rest, given), deviation)
         if self.mean is not None:
-            mean = mean + columns(self.mean, rest)
+            mean = mean + spread(columns(self.mean, rest), batch)
         sigma, margins = block(swept, rest, rest), self._margins_of(rest)
         return self._replace(mean=mean, sigma=sigma, bits=TRUSTED, margins=margins)
 

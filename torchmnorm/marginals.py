@@ -174,7 +174,7 @@ class StudentT(_ByTail):
 
     def _nearer_tail(self, x: Tensor, params: Tensor) -> tuple[Tensor, Tensor]:
         df, sd = self._unpack(params)
-        return _ops.student_log_cdf(_leftwards(x) * sd, df)[0], x > 0
+        return _ops.student_log_cdf(_leftwards(x) * sd, df, 0), x > 0
 
 
 def _polynomial(coefficients: list[Tensor], x: Tensor) -> Tensor:

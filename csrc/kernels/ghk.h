@@ -161,21 +161,22 @@ class Ghk {
   }
 
   // Each group of Sobol points is a net of its own. Taking the groups as independent overstates
-  // the error of their union, and Student's t covers the noise of so few. With too few draws for
-  // groups, the spread of single draws serves.
+  // the error of their union, and Student's t covers the noise of so few. The spread of single
+  // draws overstates it further, but serves where there are hardly any groups.
   double spread_error(int64_t draws, int64_t group_size) const {
+    constexpr double kStudent[] = {kInf, 12.71, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365};
     if (!(total_.sum > 0) || draws == 1) return kInf;
     const int64_t count = ceil_div(draws, group_size);
-    double variance = max(total_.squares / (total_.sum * total_.sum) - 1 / double(draws), 0.0);
-    if (count > kGroups / 2) {
-      variance = 0;
-      for (int64_t g = 0; g < count; ++g) {
-        const double share = double(min(group_size, draws - g * group_size)) / double(draws);
-        variance += (groups_[g] / total_.sum - share) * (groups_[g] / total_.sum - share);
-      }
-      variance *= double(count) / double(count - 1);
+    const double by_draw =
+        3 * sqrt(max(total_.squares / (total_.sum * total_.sum) - 1 / double(draws), 0.0));
+    if (count == 1) return by_draw;
+    double squares = 0;
+    for (int64_t g = 0; g < count; ++g) {
+      const double share = double(min(group_size, draws - g * group_size)) / double(draws);
+      squares += (groups_[g] / total_.sum - share) * (groups_[g] / total_.sum - share);
     }
-    return kErrorFactor * sqrt(variance);
+    const double by_group = kStudent[count - 1] * sqrt(squares * double(count) / double(count - 1));
+    return count < kGroups ? min(by_group, by_draw) : by_group;
   }
 
   // The first half of a lattice is a lattice too. The change before that guards against the two
@@ -187,7 +188,6 @@ class Ghk {
     return max(abs(2 * half / total_.sum - 1), earlier_change / 8);
   }
 
-  static constexpr double kErrorFactor = 2.365;  // t with 7 degrees of freedom, at 97.5%
   Planner planner_;
   Tally total_;
   double groups_[kGroups];

@@ -50,7 +50,9 @@ def one_factor(lower, upper, loadings, diag):
             for i in range(m):
                 a, b, mass = section(i, f)
                 at_a, at_b = ((-z * z / 2).exp() / (root2pi * mass * sd[i]) for z in (a, b))
-                terms[:, i] = [float(v) for v in (-at_a, at_b, at_a - at_b, (a * at_a - b * at_b) / sd[i])]
+                terms[:, i] = [
+                    float(v) for v in (-at_a, at_b, at_a - at_b, (a * at_a - b * at_b) / sd[i])
+                ]
             second = np.outer(terms[2], terms[2])
             np.fill_diagonal(second, terms[3])
             total += weight

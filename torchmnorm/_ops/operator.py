@@ -127,7 +127,8 @@ class Operator(torch.autograd.Function):
         # silent zeros. Turn it on again, and strip this level's tangents to end the recursion.
         with forward_ad._set_fwd_grad_enabled(True):
             saved = [
-                t if t is None else forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors
+                t if t is None else forward_ad.unpack_dual(t, level=0).primal
+                for t in ctx.saved_tensors
             ]
             a, outputs = cls._restore(ctx, saved)
             moved = {
@@ -164,14 +165,9 @@ class Operator(torch.autograd.Function):
             cls.compute(a, *outputs)
             return cls._result(outputs)
 
-        def with_autograd(*values: Any) -> Any:
-            tracked = forward_ad._current_level >= 0 or (
-                torch.is_grad_enabled() and torch._C._any_requires_grad(*values)
-            )
-            return cls.apply(*values) if tracked else cls.forward(*values)
-
         LIBRARY.impl(name, on_cpu, "CPU")
-        LIBRARY.impl(name, with_autograd, "Autograd")
+        # No transform is active at this key, so Function.apply's slow preamble can be skipped.
+        LIBRARY.impl(name, super(torch.autograd.Function, cls).apply, "Autograd")
         LIBRARY.impl(name, cls.apply, "FuncTorchDynamicLayerFrontMode")
         torch.library.register_fake(
             overload, lambda *values: cls._result(cls.allocate(cls._bind(values))), lib=LIBRARY

@@ -1,0 +1,86 @@
+# Every target sets up what it needs, in .venv. pip takes the CPU build of torch where its
+# configuration offers one.
+TORCH ?= torch==2.13.0
+BIN := .venv/bin
+PYTHON := $(BIN)/python
+SOURCES := $(shell find csrc -type f)
+CXX_FILES := $(SOURCES) tests/native/driver.cpp
+TARGETS = $$($(PYTHON) -c "from torchmnorm import _C; print(*_C.supported_targets()[:-1])")
+SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
+
+.PHONY: demo test build lint format sanitize portability install-check bench accuracy notebooks tables clean
+
+demo: build
+	$(PYTHON) examples/six_cities.py
+
+# The whole suite on the best CPU target, then the kernels' tests on each of the others.
+test: lint build .venv/.test
+	targets=$(TARGETS) && for target in $$targets; do \
+		TORCHMNORM_CPU_TARGET=$$target $(BIN)/pytest -m kernels || exit 1; done
+	$(BIN)/pytest
+
+build: .venv/.installed
+
+lint: .venv/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(CXX_FILES)
+	$(BIN)/mypy
+	CXXFLAGS="-Wall -Wextra -Werror" $(PYTHON) setup.py -q build_ext --build-lib build/strict
+
+format: .venv/.lint
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+	$(BIN)/clang-format -i $(CXX_FILES)
+
+# The tests run from a copy of the package, so the sanitized extension never replaces the real one.
+# Python itself leaks by design, and libstdc++ is preloaded so that exceptions can be intercepted.
+sanitize: .venv/.test
+	CXXFLAGS="$(SANITIZE) -O1 -g1" LDFLAGS="$(SANITIZE)" \
+		$(PYTHON) setup.py -q build --force --build-lib build/sanitized
+	rm -rf build/sanitized/tests && cp -r tests pyproject.toml build/sanitized
+	cd build/sanitized && targets=$$( \
+		$(SANITIZED_PYTHON) -c "from torchmnorm import _C; print(*_C.supported_targets())") && \
+		for target in $$targets; do \
+		TORCHMNORM_CPU_TARGET=$$target $(SANITIZED_PYTHON) -m pytest -s -m kernels || exit 1; done
+
+SANITIZED_PYTHON = ASAN_OPTIONS=detect_leaks=0 \
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	../../$(PYTHON)
+
+portability: build .venv/.test
+	$(PYTHON) -m tools.portability
+
+install-check: .venv/.build
+	$(PYTHON) tools/check_install.py
+
+bench: build .venv/.bench
+	$(PYTHON) -m benchmarks.speed
+
+accuracy: build .venv/.bench
+	$(PYTHON) -m benchmarks.accuracy
+
+notebooks: build .venv/.notebooks
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute --inplace \
+		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+
+tables: .venv/.test .venv/.lint
+	$(PYTHON) tools/make_tables.py
+
+clean:
+	rm -rf build dist *.egg-info torchmnorm/_C.*.so .venv/.installed
+
+.venv/.build: pyproject.toml
+	test -x $(PYTHON) || python3 -m venv .venv
+	$(PYTHON) -m pip install -q "pip>=25.1"
+	$(PYTHON) -m pip install -q "$(TORCH)" --group build
+	touch $@
+
+.venv/.test .venv/.lint .venv/.bench .venv/.notebooks: .venv/.%: .venv/.build
+	$(PYTHON) -m pip install -q --group $*
+	touch $@
+
+.venv/.installed: .venv/.build setup.py $(SOURCES)
+	@echo "Compiling the kernels, which takes about a minute"
+	$(PYTHON) -m pip install -q --no-build-isolation --no-deps --editable .
+	touch $@

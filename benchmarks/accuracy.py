@@ -1,0 +1,127 @@
+"""Sweeps fresh cases against the oracles, and rewrites the figures of docs/accuracy.md."""
+
+from __future__ import annotations
+
+import argparse
+import multiprocessing
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from scipy import stats
+
+from benchmarks.report import machine, publish, save, table
+from tests.reference import cases, errors
+
+# The method, the regime, the dimensions, a generator, and the number of cases at full size.
+Group = tuple[str, str, tuple[int, ...], Callable[..., dict], int]
+
+
+def _pair(rng: np.random.Generator, m: int, regime: str) -> dict:
+    return cases.pair_case(rng, regime)
+
+
+EXTREMES = ("nearly singular", "far tail", "narrow")
+GROUPS: list[Group] = [
+    *(("auto", r, (1,), cases.factor_case, 100) for r in ("bulk", "tail")),
+    *(("auto", r, (2,), _pair, 300) for r in ("bulk", "high correlation", "tail", "narrow")),
+    *(("auto", r, (3,), cases.factor_case, 400) for r in ("bulk", "tail")),
+    *(("auto", r, (3,), cases.one_factor_case, 200) for r in EXTREMES),
+    *(("auto", r, (4, 5), cases.factor_case, 400) for r in ("bulk", "tail")),
+    *(("auto", r, (4, 5), cases.one_factor_case, 60) for r in EXTREMES),
+    *(("gassmann", r, (6,), cases.factor_case, 100) for r in ("bulk", "tail")),
+    *(("auto", r, (6, 8, 10), cases.factor_case, 400) for r in ("bulk", "tail")),
+    *(("auto", r, (13, 16, 20), cases.factor_case, 200) for r in ("bulk", "tail")),
+]
+
+
+def score(seed: int, job: tuple[int, int]) -> tuple[float, ...]:
+    """log P, our two errors and our bound, and SciPy's error for every fourth case."""
+    method, regime, sizes, generate, _ = GROUPS[job[0]]
+    rng = np.random.default_rng([seed, *job])
+    case, theirs = generate(rng, int(rng.choice(sizes)), regime), np.nan
+    if job[1] % 4 == 0:
+        law = stats.multivariate_normal(case["mean"], case["sigma"], allow_singular=True, seed=0)
+        law.maxpts = 20_000
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            value = np.log(law.cdf(case["upper"], lower_limit=case["lower"]))
+        theirs = abs(value - case["log_p"]) if np.isfinite(value) else np.inf
+    return case["log_p"], *errors(case, method=method), theirs
+
+
+def summary(group: Group, results: np.ndarray) -> list[str]:
+    (method, regime, sizes, _, _), (log_p, value, gradient, bound, _) = group, results.T
+    simulated = method == "auto" and sizes[0] > 5
+    scaled = value if simulated else value / np.maximum(1, -log_p)
+    return [
+        "GHK" if simulated else "quadrature",
+        " to ".join(map(str, sorted({sizes[0], sizes[-1]}))),
+        regime,
+        str(len(results)),
+        f"{log_p.min():.2g}",
+        *(f"{v:.0e}" for v in (np.median(scaled), scaled.max(), gradient.max())),
+        f"{np.mean(value <= bound):.1%}",
+        f"{np.median(bound / np.maximum(value, 1e-300)):.0f}x" if simulated else "",
+    ]
+
+
+def plot(results: list[np.ndarray]) -> None:
+    figure = Figure((10, 3.8), layout="constrained")
+    panels = {"1 to 3 components": (1, 3), "4 and 5": (4, 5), "6 to 20": (6, 20)}
+    for axes, (title, (low, high)) in zip(
+        figure.subplots(1, 3, sharey=True), panels.items(), strict=True
+    ):
+        chosen = [
+            r
+            for g, r in zip(GROUPS, results, strict=True)
+            if g[0] == "auto" and low <= g[2][0] <= high
+        ]
+        log_p, ours, _, _, theirs = np.vstack(chosen).T
+        size = np.maximum(-log_p, 0.1)
+        for label, error, colour in (("SciPy", theirs, "C1"), ("torchmnorm", ours, "C0")):
+            relative = np.clip(error / np.maximum(1, size), 1e-17, 10)
+            axes.scatter(size, relative, s=5, alpha=0.5, color=colour, linewidths=0, label=label)
+        axes.set(xscale="log", yscale="log", xlabel="-log P", title=title)
+        axes.grid(alpha=0.3)
+    figure.axes[0].set_ylabel("error in log P / max(1, |log P|)\n(10: no finite answer)")
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside upper center", ncols=2, markerscale=3
+    )
+    save(figure, "accuracy.png")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--scale", type=float, default=1, help="multiplies the number of cases")
+    options = parser.parse_args()
+    with multiprocessing.Pool(initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        results = [
+            np.array(
+                pool.map(
+                    partial(score, options.seed),
+                    [(k, i) for i in range(max(1, int(g[4] * options.scale)))],
+                    4,
+                )
+            )
+            for k, g in enumerate(GROUPS)
+        ]
+    header = ["method", "m", "regime", "cases", "least log P", "median", "worst", "worst gradient"]
+    rows = map(summary, GROUPS, results)
+    log_p, ours, _, _, theirs = np.vstack(results).T
+    shared, allowed = ~np.isnan(theirs), 0.01 + 1e-14 * -log_p
+    text = (
+        f"{table([*header, 'bound covers', 'bound / error'], rows)}\n\n"
+        f"Of {len(ours):,} cases, {(~(ours <= allowed)).sum()} have P wrong by more than 1%. SciPy, run on "
+        f"{shared.sum():,} of them, has {(theirs > allowed).sum()}. Seed {options.seed}; {machine()}."
+    )
+    publish("accuracy.md", "sweep", text)
+    plot(results)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,82 @@
+"""Try the kernels on other processors and compilers, against the stored reference cases."""
+
+from __future__ import annotations
+
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+from tests.reference import allowed, gradient_error, stored_boxes
+from torchmnorm._ops import sobol
+
+FOLDER = Path("build/portability")
+FLAGS = ["-std=c++20", "-O2", "-ffp-contract=off", "-fno-math-errno", "-Wno-psabi", "-Wall", "-Wextra", "-Werror"]
+X86 = {"baseline": [], "avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512dq", "-mfma"]}
+CROSS = "aarch64-linux-gnu-g++"
+PACKAGES = "qemu-user g++-aarch64-linux-gnu clang"
+OLD_CPU = ["qemu-x86_64", "-cpu", "Nehalem"]  # no AVX; NumPy needs no less
+
+
+def build(compiler: str, targets: dict[str, list[str]]) -> str:
+    def compile_target(name: str) -> Path:
+        output = FOLDER / f"{compiler}-{name}.o"
+        flags = [*FLAGS, *targets[name], f"-DTMN_TARGET={name}"]
+        subprocess.run([compiler, *flags, "-c", "csrc/target.cpp", "-o", output], check=True)
+        return output
+
+    with ThreadPoolExecutor() as pool:
+        objects = list(pool.map(compile_target, targets))
+    # The widest target links first, so that any code that it shared would be its copy.
+    sources = [*reversed(objects), "csrc/dispatch.cpp", "tests/native/driver.cpp"]
+    subprocess.run([compiler, *FLAGS, "-static", *sources, "-o", FOLDER / compiler], check=True)
+    return str(FOLDER / compiler)
+
+
+def check(label: str, command: list[str], expected_target: str | None = None) -> None:
+    cases, directions = stored_boxes(), sobol.directions(20, 0)
+    numbers = [len(directions), *directions.flatten().tolist()]
+    for case in cases:
+        numbers.append(len(case["mean"]))
+        numbers += np.concatenate(
+            [np.ravel(case[k]) for k in ("lower", "upper", "mean", "sigma")]
+        ).tolist()
+    run = subprocess.run(
+        command, input=" ".join(map(str, numbers)), capture_output=True, text=True, check=True
+    )
+    target, *lines = run.stdout.splitlines()
+    assert target == (expected_target or target), f"{label} chose {target}"
+    for case, line in zip(cases, lines, strict=True):
+        m, found = len(case["mean"]), np.array(line.split(), dtype=float)
+        gradients = found[2 : 2 + m], found[2 + m : 2 + 2 * m], found[2 + 2 * m :].reshape(m, m)
+        errors = abs(found[0] - case["log_p"]), gradient_error(case, *gradients)
+        assert np.less_equal(errors, allowed(case)).all(), (label, case, errors)
+        if m != 2:
+            law = stats.multivariate_normal(case["mean"], case["sigma"])
+            assert np.isclose(found[1], law.logpdf(np.zeros(m)), rtol=1e-10), (label, case)
+    print(f"{label}: {len(cases)} cases right on {target}", flush=True)
+
+
+def main() -> None:
+    missing = [p for p in ("qemu-x86_64", "qemu-aarch64", CROSS, "clang++") if not shutil.which(p)]
+    if missing:
+        sys.exit(f"Missing {', '.join(missing)}. On Debian: apt-get install {PACKAGES}")
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    program = build("g++", X86)
+    check("GCC, x86-64 with SSE2 alone", ["qemu-x86_64", "-cpu", "Opteron_G1", program], "baseline")
+    check("GCC, Haswell", ["qemu-x86_64", "-cpu", "Haswell", program], "avx2")
+    check("GCC, aarch64", ["qemu-aarch64", build(CROSS, {"baseline": []})], "baseline")
+    program = build("clang++", X86)
+    check("Clang, this CPU", [program])
+    check("Clang, Nehalem", [*OLD_CPU, program], "baseline")
+    print("The installed extension, with torch, on Nehalem:", flush=True)
+    tests = ["tests/test_reference.py", "tests/test_special.py", "-k", "hard or mnorm or special"]
+    subprocess.run([*OLD_CPU, sys.executable, "-m", "pytest", *tests], check=True)
+
+
+if __name__ == "__main__":
+    main()

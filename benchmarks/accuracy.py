@@ -116,8 +116,9 @@ def main() -> None:
     shared, allowed = ~np.isnan(theirs), 0.01 + 1e-14 * -log_p
     text = (
         f"{table([*header, 'bound covers', 'bound / error'], rows)}\n\n"
-        f"Of {len(ours):,} cases, {(~(ours <= allowed)).sum()} have P wrong by more than 1%. SciPy, run on "
-        f"{shared.sum():,} of them, has {(theirs > allowed).sum()}. Seed {options.seed}; {machine()}."
+        f"Of {len(ours):,} cases, {(~(ours <= allowed)).sum()} have P wrong by more than 1%. "
+        f"SciPy, run on {shared.sum():,} of them, has {(theirs > allowed).sum()}. "
+        f"Seed {options.seed}; {machine()}."
     )
     publish("accuracy.md", "sweep", text)
     plot(results)

@@ -84,8 +84,9 @@ def censored() -> str:
     every, observed = (by_group((k * 3 ** torch.arange(5)).sum(1)) for k in (kind, kind == 0))
     return (
         f"`censored_log_prob` takes {duration(together)} for 100,000 rows with m = 5 and random "
-        f"patterns. That is {together / every:.2f}x the time of one call for each of the 243 patterns, "
-        f"and {together / observed:.2f}x that of one for each of the 32 sets of observed entries."
+        f"patterns. That is {together / every:.2f}x the time of one call for each of the 243 "
+        f"patterns, and {together / observed:.2f}x that of one for each of the 32 sets of observed "
+        "entries."
     )
 
 

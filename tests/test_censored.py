@@ -18,9 +18,10 @@ from tests.helpers import (
 def partly_observed(n, m):
     (lower, upper), kind, x = mixed_box(n, m), torch.randint(3, (n, m)), randn(n, m)
     kind[0], kind[1], kind[2] = 0, 1, 2
-    choose = lambda limit, missing: torch.where(
-        kind == 0, x, torch.where(kind == 1, missing, limit)
-    )
+
+    def choose(limit, missing):
+        return torch.where(kind == 0, x, torch.where(kind == 1, missing, limit))
+
     return choose(lower, -INF), choose(upper, INF)
 
 

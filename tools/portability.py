@@ -15,7 +15,8 @@ from tests.reference import allowed, gradient_error, stored_boxes
 from torchmnorm._ops import sobol
 
 FOLDER = Path("build/portability")
-FLAGS = ["-std=c++20", "-O2", "-ffp-contract=off", "-fno-math-errno", "-Wno-psabi", "-Wall", "-Wextra", "-Werror"]
+FLAGS = ["-std=c++20", "-O2", "-ffp-contract=off", "-fno-math-errno", "-Wno-psabi"]
+FLAGS += ["-Wall", "-Wextra", "-Werror"]
 X86 = {"baseline": [], "avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512dq", "-mfma"]}
 CROSS = "aarch64-linux-gnu-g++"
 PACKAGES = "qemu-user g++-aarch64-linux-gnu clang"

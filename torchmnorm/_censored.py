@@ -58,8 +58,9 @@ def censored_log_prob(model: Model, lower: Tensor, upper: Tensor, method: Method
     def log_box(*arguments: Tensor | None) -> Tensor:
         return _ops.box(*arguments, *options, names)[0]
 
-    rows = [layout.rows(t) for t in (lower, upper, z - mean, mean)]
-    value = layout.restore(partly_observed(log_box, *rows, swept, patterns, index))  # type: ignore[call-arg]
+    low, high, deviation, mean = (layout.rows(t) for t in (lower, upper, z - mean, mean))
+    value = partly_observed(log_box, low, high, deviation, mean, swept, patterns, index)
+    value = layout.restore(value)
     if model.margins:
         value = value + torch.where(observed, model.log_jacobians(x, z), 0).sum(-1)
     return value

@@ -35,8 +35,10 @@ def read_marginals(reader: Reader, marginal: Any, m: int) -> Marginals:
                 f"marginal[{i}] must be None or an instance of a class in torchmnorm.marginals, "
                 f"and is {item!r}"
             )
-        normal = item is None or type(item) is Normal
-        found.append(None if normal else (item, item._read(reader, f"marginal[{i}]")))
+        if item is None or type(item) is Normal:
+            found.append(None)
+        else:
+            found.append((item, item._read(reader, f"marginal[{i}]")))
     return found if any(entry is not None for entry in found) else []
 
 

@@ -63,9 +63,8 @@ def _scores(
     }
     gradients = {}
     if own:
-        value, pullback, error = torch.func.vjp(
-            lambda t: evaluate({**tensors, **t}), own, has_aux=True
-        )
+        traced: Any = torch.func.vjp(lambda t: evaluate({**tensors, **t}), own, has_aux=True)
+        value, pullback, error = traced
         gradients = pullback(torch.ones_like(value))[0]
     else:
         value, error = evaluate(tensors)

@@ -26,5 +26,5 @@ def _check_batch(info: Any, in_dims: Any, holds: Tensor, message: str) -> tuple[
 
 
 LIBRARY.impl("require", _check, "CPU")
-torch.library.register_fake(require, lambda holds, message: None, lib=LIBRARY)
-torch.library.register_vmap(require, _check_batch, lib=LIBRARY)
+torch.library.register_fake("torchmnorm::require", lambda holds, message: None, lib=LIBRARY)
+torch.library.register_vmap("torchmnorm::require", _check_batch, lib=LIBRARY)

@@ -167,7 +167,8 @@ class Operator(torch.autograd.Function):
 
         LIBRARY.impl(name, on_cpu, "CPU")
         # No transform is active at this key, so Function.apply's slow preamble can be skipped.
-        LIBRARY.impl(name, super(torch.autograd.Function, cls).apply, "Autograd")
+        base: Any = super(torch.autograd.Function, cls)
+        LIBRARY.impl(name, base.apply, "Autograd")
         LIBRARY.impl(name, cls.apply, "FuncTorchDynamicLayerFrontMode")
         torch.library.register_fake(
             overload, lambda *values: cls._result(cls.allocate(cls._bind(values))), lib=LIBRARY

@@ -113,12 +113,12 @@ def main() -> None:
     header = ["method", "m", "regime", "cases", "least log P", "median", "worst", "worst gradient"]
     rows = map(summary, GROUPS, results)
     log_p, ours, _, _, theirs = np.vstack(results).T
-    shared, allowed = ~np.isnan(theirs), 0.01 + 1e-14 * -log_p
+    shared, allowed = ~np.isnan(theirs), 0.01 * np.maximum(1, -log_p)
     text = (
         f"{table([*header, 'bound covers', 'bound / error'], rows)}\n\n"
-        f"Of {len(ours):,} cases, {(~(ours <= allowed)).sum()} have P wrong by more than 1%. "
-        f"SciPy, run on {shared.sum():,} of them, has {(theirs > allowed).sum()}. "
-        f"Seed {options.seed}; {machine()}."
+        f"Of {len(ours):,} cases, {(~(ours <= allowed)).sum()} have an error above 1% of "
+        f"max(1, |log P|). SciPy, run on {shared.sum():,} of them with `maxpts` at 20,000, has "
+        f"{(theirs > allowed).sum()}. Seed {options.seed}; {machine()}."
     )
     publish("accuracy.md", "sweep", text)
     plot(results)

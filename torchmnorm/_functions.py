@@ -103,7 +103,7 @@ def pmnorm(  # type: ignore[misc]
         method: ``"auto"`` (quadrature up to five bounded components, GHK above), ``"gassmann"``,
             ``"ghk"``, a `Gassmann` or a `GHK`.
         return_error: Give ``(value, error)``. ``error`` bounds the absolute error of ``value`` in
-            at least 95% of rows, and takes no gradient.
+            at least 95% of rows, and takes no gradient. With GHK it costs eight times the draws.
         validate: Raise ``ValueError`` for a bad row. If ``False``, that row is NaN.
 
     Returns:

@@ -267,11 +267,18 @@ class BoxBatch {
     const bool threaded = count < 4 * grain * runtime_.threads || cost > 20000000 || m > 1000 ||
                           (options.rtol > 0 && m > 50);
     const Points points(options, m + 1);
+    const Request request{options.draws,
+                          options.max_draws,
+                          options.rtol,
+                          options.ordering,
+                          options.tilt,
+                          job_.error != nullptr,
+                          job_.d_sigma.data != nullptr,
+                          threaded};
     reduce_ranges(runtime_, count, {grain, threaded}, outputs_,
                   [&](int64_t begin, int64_t end, Sink* sinks) {
-                    GhkWorker worker;
-                    for (int64_t k = begin; k < end; ++k)
-                      ghk_row(rows[k], points, threaded, worker, sinks);
+                    GhkWorker worker{{}, {}, Ghk(points, request, runtime_), {}};
+                    for (int64_t k = begin; k < end; ++k) ghk_row(rows[k], worker, sinks);
                   });
   }
 
@@ -282,7 +289,7 @@ class BoxBatch {
     Gradient gradient;
   };
 
-  void ghk_row(int64_t row, const Points& points, bool threaded, GhkWorker& worker, Sink* sinks) {
+  void ghk_row(int64_t row, GhkWorker& worker, Sink* sinks) {
     auto& [reduced, reader, ghk, gradient] = worker;
     double weight = gradients_ ? entry(job_.weight, row) : 1;
     if (weight == 0 && !job_.value) return;
@@ -291,19 +298,9 @@ class BoxBatch {
                      least_width_, runtime_)) {
       return put_value(row, -kInf, 0);
     }
-    const GhkOptions& options = job_.ghk;
-    int64_t draws = options.draws ? options.draws : default_draws(reduced.count);
-    if (options.rtol > 0 && !options.points) {
-      // Only a power of two is a whole net, which doubling relies on.
-      draws = max<int64_t>(256, int64_t{1} << (64 - __builtin_clzll(2 * draws - 1) - 1));
-    }
-    const Request request{draws,    options.max_draws,  options.rtol,
-                          false,    options.ordering,   options.tilt,
-                          threaded, bool(sinks[kSigma])};
-    const Estimate estimate =
-        ghk.run(reader.problem, points, request, runtime_, gradients_ ? &gradient : nullptr);
+    const Estimate estimate = ghk.run(reader.problem, gradients_ ? &gradient : nullptr);
     if (estimate.capped) __atomic_fetch_add(&runtime_.report->capped_rows, 1, __ATOMIC_RELAXED);
-    put_value(row, estimate.log_p, estimate.error + 1e-13);
+    put_value(row, estimate.log_p, estimate.error + 1e-12);
     if (!job_.log) weight *= exp_full(Slim(estimate.log_p))[0];
     if (!gradients_ || weight == 0 || estimate.log_p == -kInf) return;
     const double *inverse_sd = reader.inverse_sd,

@@ -17,11 +17,11 @@ inline int64_t default_draws(int64_t m) {
 
 // Sums over a range of draws, in units of exp(level).
 struct Tally {
-  double level, sum, squares;
+  double level, sum;
   Adjoint adjoint;
 
   void reset(int64_t gradient_size, bool second) {
-    level = -kInf, sum = squares = 0;
+    level = -kInf, sum = 0;
     adjoint.reset(gradient_size, second);
   }
   // Gives the factor by which the sums shrank.
@@ -29,7 +29,7 @@ struct Tally {
     if (!(new_level > level)) return 1;
     if (sum == 0) return level = new_level, 1;
     const double keep = exp(level - new_level);
-    level = new_level, sum *= keep, squares *= keep * keep;
+    level = new_level, sum *= keep;
     adjoint.blend(keep, adjoint, 0);
     return keep;
   }
@@ -65,7 +65,6 @@ class Sweeper {
       }
       const Broad weight = exp(logs - tally.level);
       tally.sum += lane_sum(weight);
-      tally.squares += lane_sum(weight * weight);
       if (!gradient) continue;
       reverse_block(plan, tape_, weight, pull_ + filled * step, tally.adjoint);
       if (second && ++filled == held) flush();
@@ -82,71 +81,118 @@ class Sweeper {
 };
 
 struct Request {
-  int64_t draws, max_draws;
-  double rtol;   // 0: stop after `draws`
-  bool lattice;  // the points are a lattice, and rtol is relative to log P
+  int64_t draws;  // 0: by dimension
+  int64_t max_draws;
+  double rtol;  // 0: stop after `draws`
   Ordering ordering;
   bool tilt;
-  bool threaded;  // share the draws among the threads
+  bool error;     // bound the error, which takes the draws again under other shifts
   bool second;    // with a gradient: sigma's too
+  bool threaded;  // share the draws among the threads
 };
 
 class Ghk {
  public:
-  Ghk() = default;
+  Ghk(const Points& points, const Request& request, const Runtime& runtime)
+      : points_(points), request_(request), runtime_(runtime) {}
   Ghk(const Ghk&) = delete;
   ~Ghk() { delete[] helpers_; }
 
-  Estimate run(const Problem& problem, const Points& points, const Request& request,
-               const Runtime& runtime, Gradient* gradient) {
-    const Plan& plan = planner_.make(problem, request.ordering, request.tilt, 1e-3,
-                                     points.has_spare_axis(problem.size()), runtime);
-    const bool second = gradient && request.second && !problem.singular;
-    total_.reset(gradient ? plan.size : 0, second);
-    fill(groups_, kGroups, 0.0);
-    int64_t draws = request.draws, group_size = round_up(ceil_div(draws, kGroups), kBlock);
-    Estimate estimate{};
-    for (int64_t begin = 0;; begin = draws, draws *= 2, group_size *= 2) {
-      sweep(plan, points, begin, draws, group_size, gradient, second, request.threaded, runtime);
-      estimate.log_p = min(total_.level + log(total_.sum / double(draws)), 0.0);
-      estimate.error = request.lattice ? halving_error() : spread_error(draws, group_size);
-      const double goal =
-          request.lattice ? request.rtol * clamp(-estimate.log_p, 1, 50) : request.rtol;
-      const double round_off = total_.sum > 0 ? -1e-13 * estimate.log_p : 0;
-      if (request.rtol == 0 || estimate.error <= goal + round_off) break;
-      if ((estimate.capped = 2 * draws > request.max_draws)) break;
-      for (int g = 0; g < kGroups; ++g)
-        groups_[g] = 2 * g < kGroups ? groups_[2 * g] + groups_[2 * g + 1] : 0;
+  // On Sobol points or the user's own. The same points under independent random shifts show the
+  // error; with rtol they all count towards the estimate too.
+  Estimate run(const Problem& problem, Gradient* gradient) {
+    start(problem, gradient);
+    const int64_t draws = request_.draws ? request_.draws : default_draws(problem.size());
+    if (request_.rtol == 0 || points_.is_table()) {
+      sweep(0, draws, 0, 1);
+      Estimate estimate = finish(draws, gradient);
+      if (gradient || !(request_.error || request_.rtol > 0)) return estimate;
+      sweep(0, draws, 1, kGroups);
+      estimate.error = spread();
+      estimate.capped = request_.rtol > 0 && !meets(estimate, request_.rtol);
+      return estimate;
     }
-    if (gradient) {
-      total_.adjoint.blend(total_.sum > 0 ? 1 / total_.sum : 0, total_.adjoint, 0);
-      finish_gradient(plan, planner_.extra, total_.adjoint, runtime, *gradient);
+    // Only a power of two is a whole net.
+    int64_t each = 128;
+    while (2 * each * kGroups <= draws) each *= 2;
+    for (int64_t done = 0;; done = each, each *= 2) {
+      sweep(done, each, 0, kGroups);
+      const Estimate now{log_mean(each * kGroups), spread() / sqrt(kGroups), false};
+      const bool met = meets(now, request_.rtol);
+      if (met || 2 * each * kGroups > request_.max_draws) {
+        return {finish(each * kGroups, gradient).log_p, now.error, !met};
+      }
     }
-    return estimate;
+  }
+
+  // On a lattice, with rtol relative to log P. Its first half is a lattice too, so their
+  // difference shows the error; the difference before guards against a chance agreement.
+  Estimate run_lattice(const Problem& problem, Gradient* gradient) {
+    start(problem, gradient);
+    int64_t draws = request_.draws / 4;
+    sweep(0, draws, 0, 1);
+    for (double earlier = kInf;;) {
+      const double before = log_mean(draws);
+      sweep(draws, 2 * draws, 0, 1);
+      const double log_p = log_mean(draws *= 2),
+                   change = log_p > -kInf ? abs(log_p - before) : kInf;
+      const Estimate now{log_p, max(change, earlier / 8), false};
+      if (meets(now, request_.rtol * clamp(-log_p, 1, 50)) || draws >= request_.max_draws) {
+        return {finish(draws, gradient).log_p, now.error, false};
+      }
+      earlier = change;
+    }
   }
 
  private:
-  static constexpr int kGroups = 8;
+  static constexpr int kGroups = 8, kMostPieces = 64;
 
-  // Adds the draws [begin, end), in pieces that depend on the number of draws alone.
-  void sweep(const Plan& plan, const Points& points, int64_t begin, int64_t end, int64_t group_size,
-             bool gradient, bool second, bool threaded, const Runtime& runtime) {
-    int64_t size = group_size;
-    while (size % (2 * kBlock) == 0 && size >= 4096 && size * 8 > group_size) size /= 2;
-    const int64_t pieces = ceil_div(end - begin, size);
-    const int64_t wave = !threaded ? 1 : second ? runtime.threads : 8 * kGroups;
-    if (wave > 1 && !helpers_) helpers_ = new Sweeper[max(runtime.threads, 8 * kGroups)];
+  void start(const Problem& problem, bool gradient) {
+    const bool spare_axis = points_.has_spare_axis(problem.size());
+    plan_ = &planner_.make(problem, request_.ordering, request_.tilt, 1e-3, spare_axis, runtime_);
+    gradient_ = gradient, second_ = gradient && request_.second && !problem.singular;
+    total_.reset(gradient ? plan_->size : 0, second_);
+    fill(groups_, kGroups, 0.0);
+  }
+
+  double log_mean(int64_t draws) const { return total_.level + log(total_.sum / double(draws)); }
+
+  static bool meets(const Estimate& estimate, double rtol) {
+    return estimate.log_p > -kInf && estimate.error <= rtol - 1e-13 * estimate.log_p;
+  }
+
+  Estimate finish(int64_t draws, Gradient* gradient) {
+    if (gradient) {
+      total_.adjoint.blend(total_.sum > 0 ? 1 / total_.sum : 0, total_.adjoint, 0);
+      finish_gradient(*plan_, planner_.extra, total_.adjoint, runtime_, *gradient);
+    }
+    return {min(log_mean(draws), 0.0), 0, false};
+  }
+
+  // Adds the draws [begin, end) of each group in [first_group, last_group), in pieces that depend
+  // on the number of draws alone.
+  void sweep(int64_t begin, int64_t end, int first_group, int last_group) {
+    const int64_t count = end - begin;
+    const int64_t size = round_up(
+        max(min<int64_t>(max<int64_t>(count / 4, 256), 2048), count / kMostPieces), kBlock);
+    const int64_t in_group = ceil_div(count, size), pieces = in_group * (last_group - first_group);
+    // Sums for sigma are large, so only as many are open at once as there are threads.
+    const int64_t wave = !request_.threaded ? 1
+                         : second_          ? min(runtime_.threads, kMostPieces)
+                                            : kMostPieces;
+    if (wave > 1 && !helpers_) helpers_ = new Sweeper[kMostPieces];
     Sweeper* sweepers = wave > 1 ? helpers_ : &own_;
     for (int64_t first = 0; first < pieces; first += wave) {
-      const auto start = [&](int64_t slot) { return begin + (first + slot) * size; };
+      const auto group = [&](int64_t slot) { return first_group + (first + slot) / in_group; };
       const auto piece = [&](int64_t slot) {
-        sweepers[slot].run(plan, points, start(slot), min(end, start(slot) + size), gradient,
-                           second, runtime);
+        const int64_t offset = Points::shifted(group(slot)),
+                      from = begin + (first + slot) % in_group * size;
+        sweepers[slot].run(*plan_, points_, offset + from, offset + min(end, from + size),
+                           gradient_, second_, runtime_);
       };
       const int64_t running = min(wave, pieces - first);
-      running > 1 ? parallel(runtime, running, piece) : piece(0);
-      for (int64_t slot = 0; slot < running; ++slot)
-        absorb(sweepers[slot].tally, start(slot) / group_size);
+      running > 1 ? parallel(runtime_, running, piece) : piece(0);
+      for (int64_t slot = 0; slot < running; ++slot) absorb(sweepers[slot].tally, group(slot));
     }
   }
 
@@ -156,39 +202,27 @@ class Ghk {
     for (double& sum : groups_) sum *= keep;
     groups_[group] += take * part.sum;
     total_.sum += take * part.sum;
-    total_.squares += take * take * part.squares;
     total_.adjoint.blend(1, part.adjoint, take);
   }
 
-  // Each group of Sobol points is a net of its own. Taking the groups as independent overstates
-  // the error of their union, and Student's t covers the noise of so few. The spread of single
-  // draws overstates it further, but serves where there are hardly any groups.
-  double spread_error(int64_t draws, int64_t group_size) const {
-    constexpr double kStudent[] = {kInf, 12.71, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365};
-    if (!(total_.sum > 0) || draws == 1) return kInf;
-    const int64_t count = ceil_div(draws, group_size);
-    const double by_draw =
-        3 * sqrt(max(total_.squares / (total_.sum * total_.sum) - 1 / double(draws), 0.0));
-    if (count == 1) return by_draw;
-    double squares = 0;
-    for (int64_t g = 0; g < count; ++g) {
-      const double share = double(min(group_size, draws - g * group_size)) / double(draws);
-      squares += (groups_[g] / total_.sum - share) * (groups_[g] / total_.sum - share);
-    }
-    const double by_group = kStudent[count - 1] * sqrt(squares * double(count) / double(count - 1));
-    return count < kGroups ? min(by_group, by_draw) : by_group;
-  }
-
-  // The first half of a lattice is a lattice too. The change before that guards against the two
-  // agreeing by chance.
-  double halving_error() const {
+  // A bound on one group's relative error: four sds, as eight groups give the sd only roughly
+  // and the errors of a scrambled net have heavy tails.
+  double spread() const {
     if (!(total_.sum > 0)) return kInf;
-    const double quarter = groups_[0] + groups_[1], half = quarter + groups_[2] + groups_[3];
-    const double earlier_change = abs(4 * quarter - 2 * half) / total_.sum;
-    return max(abs(2 * half / total_.sum - 1), earlier_change / 8);
+    double squares = 0;
+    for (const double sum : groups_) {
+      const double deviation = kGroups * sum / total_.sum - 1;
+      squares += deviation * deviation;
+    }
+    return 4 * sqrt(squares / (kGroups - 1));
   }
 
+  const Points& points_;
+  const Request request_;
+  const Runtime& runtime_;
   Planner planner_;
+  const Plan* plan_ = nullptr;
+  bool gradient_ = false, second_ = false;
   Tally total_;
   double groups_[kGroups];
   Sweeper own_;

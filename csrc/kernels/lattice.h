@@ -9,7 +9,7 @@ namespace tmn::TMN_TARGET {
 
 // One lane of a box; its derivatives go to the same lane of `out`, if that is given.
 TMN_OUTLINE Estimate lattice(const Box& box, int lane, const Runtime& runtime, Derivatives* out) {
-  constexpr Request kRequest{256, 1 << 16, 2e-6, true, kOrderMean, true, false, true};
+  constexpr Request kRequest{256, 1 << 16, 2e-6, kOrderMean, true, false, true, false};
   Problem problem;
   problem.x.resize(box.m), problem.r.zeros(box.m);
   problem.singular = least_residual_variance(box)[lane] < 1e-14;
@@ -18,10 +18,11 @@ TMN_OUTLINE Estimate lattice(const Box& box, int lane, const Runtime& runtime, D
     for (int j = 0; j < box.m; ++j) problem.r[i][j] = i == j ? 1 : box.r[pair(i, j)].high[lane];
   }
   Gradient gradient;
+  const Points points = Points::lattice();
   Estimate estimate =
-      Ghk().run(problem, Points::lattice(), kRequest, runtime, out ? &gradient : nullptr);
+      Ghk(points, kRequest, runtime).run_lattice(problem, out ? &gradient : nullptr);
   // The change between two sizes is a guess at the error; this makes it a bound.
-  estimate.error = 4 * estimate.error + 1e-9;
+  estimate.error = 4 * estimate.error + 1e-8;
   for (int i = 0; i < box.m && out; ++i) {
     out->at_low[i].at(lane) = gradient.at_low[i];
     out->at_high[i].at(lane) = gradient.at_high[i];

@@ -32,6 +32,10 @@ class Points {
   // Independent uniforms from a counter.
   static Points random(uint64_t seed) { return Points(kRandom, mix(seed)); }
 
+  // Point shifted(k) + i is point i under the k-th random shift; the 0th is no shift.
+  static int64_t shifted(int64_t k) { return k << 32; }
+  bool is_table() const { return kind_ == kTable; }
+
   // Whether there is an axis to spare for a common factor, beside those of `count` components.
   bool has_spare_axis(int64_t count) const {
     return kind_ == kSobol || (kind_ == kTable && count <= options_->point_stride);
@@ -40,13 +44,14 @@ class Points {
   TMN_INLINE Broad at(int64_t axis, int64_t first, Broad& weight) const {
     if (kind_ != kSobol) return other(axis, first, weight);
     const uint64_t shift = uint64_t(directions(axis)[kSobolBits]) << kSpareBits;
-    const uint64_t bits = sobol_bits(axis, first) ^ shift;
+    const uint64_t bits = sobol_bits(axis, uint32_t(first)) ^ shift ^ extra_shift(axis, first);
     return in_block_[axis].map_bits([&](auto lanes) { return lanes ^ bits; }) - 1.0;
   }
 
  private:
   enum Kind { kSobol, kTable, kLattice, kRandom };
   static constexpr int kSpareBits = 52 - kSobolBits, kLatticeBits = 16;
+  static constexpr uint64_t kGolden = 0x9e3779b97f4a7c15;
   static constexpr double kEdge = 0x1p-53;
 
   Points(Kind kind, uint64_t seed) : kind_(kind), seed_(seed) {}
@@ -68,6 +73,12 @@ class Points {
     return x ^ x >> 31;
   }
 
+  // In the mantissa's place, like the Sobol bits.
+  static uint64_t extra_shift(int64_t axis, int64_t point) {
+    const uint64_t k = point >> 32;
+    return k ? mix((k << 32 | axis) * kGolden) >> (64 - kSobolBits) << kSpareBits : 0;
+  }
+
   static constexpr double radical_inverse(uint64_t index) {
     uint64_t reversed = 0;
     for (; index; index &= index - 1) reversed |= 1 << (kLatticeBits - 1 - __builtin_ctzll(index));
@@ -76,14 +87,20 @@ class Points {
 
   TMN_OUTLINE Broad other(int64_t axis, int64_t first, Broad& weight) const {
     if (kind_ == kLattice) return periodised(axis, first, weight);
-    const Broad u = Broad::generate([&](int lane) {
-      if (kind_ == kTable) {
-        return options_
-            ->points[min(first + lane, options_->draws - 1) * options_->point_stride + axis];
-      }
-      const uint64_t counter = uint64_t(first + lane) << 14 | uint64_t(axis);
-      return double(int64_t(mix(seed_ + counter * 0x9e3779b97f4a7c15) >> 11)) * kEdge;
-    });
+    Broad u;
+    if (kind_ == kTable) {
+      u = Broad::generate([&](int lane) {
+        const int64_t point = min<int64_t>(uint32_t(first) + lane, options_->draws - 1);
+        return options_->points[point * options_->point_stride + axis];
+      });
+      u += double(extra_shift(axis, first)) * 0x1p-52;
+      u = select(u > 1.0, u - 1.0, u);
+    } else {
+      u = Broad::generate([&](int lane) {
+        const uint64_t counter = uint64_t(first + lane) << 14 | uint64_t(axis);
+        return double(int64_t(mix(seed_ + counter * kGolden) >> 11)) * kEdge;
+      });
+    }
     return clamp(u, kEdge, 1 - kEdge);
   }
 

@@ -57,7 +57,7 @@ def _botorch(x: Tensor, sigma: Tensor) -> Tensor:
 
     lower = torch.full_like(x, -torch.inf)
     if len(sigma) == 2:
-        return bvn(sigma[0, 1], *lower.T, *x.T).log()
+        return bvn(sigma[0, 1].expand(len(x)), *lower.T, *x.T).log()
     return MVNXPB(sigma.expand(len(x), -1, -1), torch.stack([lower, x], -1)).solve()
 
 

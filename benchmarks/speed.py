@@ -23,7 +23,12 @@ Results = list[tuple[Work, dict[str, peers.Result]]]
 def measure(works: list[Work]) -> Results:
     results = []
     for work in works:
-        found = {peer: peers.run(peer, work) for peer in peers.PEERS}
+        found = {}
+        for peer in peers.PEERS:
+            try:
+                found[peer] = peers.run(peer, work)
+            except Exception as error:
+                print(f"{peer} failed on {work.name}: {error}", file=sys.stderr, flush=True)
         ours = best_time(work.ours), work.ours().numpy()
         results.append((work, {"torchmnorm": ours, **{p: r for p, r in found.items() if r}}))
         print(f"measured {work.name}", file=sys.stderr, flush=True)

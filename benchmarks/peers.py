@@ -84,7 +84,7 @@ def _rows_for(peer: str, work: Work) -> int:
         return len(work.x)
     if peer == "mnorm":
         return 100 if work.gradient and len(work.sigma) > 5 else len(work.x)
-    return {"SciPy": 200, "mvtnorm": 1000, "BoTorch": 10_000}[peer]
+    return {"SciPy": 200, "BoTorch": 10_000}.get(peer, 1000)
 
 
 def run(peer: str, work: Work) -> Result | None:

@@ -2,6 +2,7 @@
 
 Each route gets a new environment and runs from another folder. The wheel is built once, and the
 whole test suite then runs against it on each supported torch. This takes several gigabytes.
+An argument, `wheel` or `sources`, runs that half alone.
 """
 
 from __future__ import annotations
@@ -43,7 +44,24 @@ class Environment:
         print(f"ok: {label}", flush=True)
 
 
+def check_wheel(scratch: Path, clone: Path, wheel: Path, torch: str) -> None:
+    environment = Environment(scratch, torch)
+    environment.install(wheel, "--group", f"{clone / 'pyproject.toml'}:test")
+    environment.run_example(f"the wheel on {torch}")
+    leave_out = shutil.ignore_patterns("torchmnorm", "torchmnorm.*", "build", ".git")
+    shutil.copytree(clone, environment.folder, ignore=leave_out, dirs_exist_ok=True)
+    environment.python("-m", "pytest")
+
+
+def check_source(scratch: Path, source: str, isolated: bool) -> None:
+    flags = [] if isolated else ["--no-build-isolation"]
+    environment = Environment(scratch, TORCHES[0], *(() if isolated else BUILD_TOOLS))
+    environment.install("--no-cache-dir", *flags, source)
+    environment.run_example(" ".join(["pip install", *flags, source]))
+
+
 def main() -> None:
+    parts = sys.argv[1:] or ["wheel", "sources"]
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         clone, dist = scratch / "clone", scratch / "dist"
@@ -51,20 +69,11 @@ def main() -> None:
         builder = Environment(scratch, TORCHES[0], "build", *BUILD_TOOLS)
         builder.python("-m", "build", "--no-isolation", "--outdir", dist, clone)
         (wheel,), (sdist,) = dist.glob("*.whl"), dist.glob("*.tar.gz")
-
-        for torch in TORCHES:
-            environment = Environment(scratch, torch)
-            environment.install(wheel, "--group", f"{clone / 'pyproject.toml'}:test")
-            environment.run_example(f"the wheel on {torch}")
-            leave_out = shutil.ignore_patterns("torchmnorm", "torchmnorm.*", "build", ".git")
-            shutil.copytree(clone, environment.folder, ignore=leave_out, dirs_exist_ok=True)
-            environment.python("-m", "pytest")
-
-        for source in (str(clone), str(sdist), f"git+file://{clone}"):
-            for flags in (["--no-build-isolation"], []):
-                environment = Environment(scratch, TORCHES[0], *(BUILD_TOOLS if flags else ()))
-                environment.install("--no-cache-dir", *flags, source)
-                environment.run_example(" ".join(["pip install", *flags, source]))
+        for torch in reversed(TORCHES) if "wheel" in parts else ():
+            check_wheel(scratch, clone, wheel, torch)
+        for isolated in (False, True) if "sources" in parts else ():
+            for source in (str(clone), str(sdist), f"git+file://{clone}"):
+                check_source(scratch, source, isolated)
 
 
 if __name__ == "__main__":

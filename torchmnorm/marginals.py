@@ -192,7 +192,7 @@ class PGN(_ByTail):
 
     Example:
         >>> tm.pmnorm(None, [-1.0], None, torch.eye(1), marginal=[tm.marginals.PGN([0.5, -0.2])])
-        tensor(0.1086)
+        tensor(0.0903)
     """
 
     requirement = "the coefficients must be finite"

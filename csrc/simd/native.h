@@ -16,9 +16,15 @@
 #include <arm_neon.h>
 #endif
 
+#if defined(__SANITIZE_ADDRESS__)
+// Instrumenting the fully inlined kernels makes a very slow build.
+#define TMN_INLINE inline
+#define TMN_UNROLL
+#else
 #define TMN_INLINE inline __attribute__((always_inline))
-#define TMN_OUTLINE inline __attribute__((noinline))
 #define TMN_UNROLL _Pragma("GCC unroll 16")
+#endif
+#define TMN_OUTLINE inline __attribute__((noinline))
 
 namespace tmn::TMN_TARGET::native {
 

@@ -27,7 +27,9 @@ def build(compiler: str, targets: dict[str, list[str]]) -> str:
     def compile_target(name: str) -> Path:
         output = FOLDER / f"{compiler}-{name}.o"
         flags = [*FLAGS, *targets[name], f"-DTMN_TARGET={name}"]
-        subprocess.run([compiler, *flags, "-c", "csrc/target.cpp", "-o", output], check=True)
+        changed = max(path.stat().st_mtime for path in Path("csrc").rglob("*"))
+        if not output.exists() or output.stat().st_mtime < changed:
+            subprocess.run([compiler, *flags, "-c", "csrc/target.cpp", "-o", output], check=True)
         return output
 
     with ThreadPoolExecutor() as pool:

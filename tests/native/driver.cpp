@@ -45,10 +45,10 @@ int main() {
     box.boxes = {1, m, row(0), row(1), row(2), sigma, 1e-12};
     box.quadrature_limit = 5, box.log = true, box.value = &out[0], box.weight.fill = 1;
     box.ghk = {0, 1 << 22, 0, kOrderMean, true, sobol.data(), nullptr, 0};
+    kernels.box(box, runtime);
     box.d_lower = {&out[2], 1, m, nullptr}, box.d_upper = {&out[2 + m], 1, m, nullptr};
     box.d_sigma = {&out[2 + 2 * m], 1, m * m, nullptr};
     kernels.box_gradient(box, runtime);
-    kernels.box(box, runtime);
 
     DensityJob density{};
     density.rows = 1, density.m = m, density.mean = row(2), density.sigma = sigma;

@@ -28,6 +28,20 @@ def test_all_pairwise_contrasts_give_the_range_distribution(groups, tolerance, q
     close(torch.autograd.grad(log_p, q)[0], law.pdf(q.item()) / law.cdf(q.item()), 10 * tolerance)
 
 
+@pytest.mark.parametrize(
+    "pairs",
+    ["01 02 13 23", "01 02 13 23 03", "01 12 24 03 34", "01 12 02 23", "01 12 25 03 34 45"],
+)
+def test_contrasts_count_the_orders_that_they_allow(pairs):
+    pairs = [(int(a), int(b)) for a, b in pairs.split()]
+    identity = torch.eye(1 + np.max(pairs), dtype=torch.float64)
+    rows = torch.stack([identity[a] - identity[b] for a, b in pairs])
+    orders = itertools.permutations(range(len(identity)))
+    share = np.mean([all(order[a] < order[b] for a, b in pairs) for order in orders])
+    log_p = tm.pmnorm(None, 0, None, rows @ rows.T, log=True, method="gassmann")
+    close(log_p, math.log(share), 1e-10)
+
+
 @pytest.mark.parametrize("m", [2, 3, 4, 5, 9])
 @pytest.mark.parametrize("shift", [0, 40])
 def test_rank_one_is_an_interval(m, shift):
@@ -40,7 +54,7 @@ def test_rank_one_is_an_interval(m, shift):
     close(tm.pmnorm(lower, upper, None, sigma, log=True), a + math.log(-math.expm1(b - a)), 1e-9)
 
 
-@pytest.mark.parametrize(("m", "tolerance"), [(2, 1e-10), (3, 1e-9), (4, 1e-5), (5, 2e-3)])
+@pytest.mark.parametrize(("m", "tolerance"), [(2, 1e-10), (3, 1e-9), (4, 1e-6), (5, 2e-3)])
 @pytest.mark.parametrize("shift", [0, -8])
 def test_a_repeated_component_changes_nothing(m, tolerance, shift):
     sigma, upper = covariance(m), randn(m) + shift

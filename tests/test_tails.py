@@ -3,11 +3,13 @@
 import math
 
 import mpmath as mp
+import numpy as np
 import pytest
 import torch
 
 import torchmnorm as tm
 from tests.helpers import INF, close, covariance, equicorrelated, leaves, randn, tensor
+from tests.reference import cases, errors, oracle
 
 pytestmark = pytest.mark.kernels
 mp.mp.dps = 50
@@ -31,6 +33,39 @@ def test_orthants_near_singular(gap, signs, sd):
         float(mp.log(0.25 + angles[0] / 2 / mp.pi)),
         1e-10,
     )
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_triples_that_pull_against_their_correlations(seed):
+    rng = np.random.default_rng(seed)
+    loadings, diag = cases.factor_model(rng, 3)
+    upper = rng.normal(size=3) * [1, 2, 4] - rng.choice([2, 5, 12])
+    case = {"lower": np.full(3, -INF), "upper": upper, "mean": np.zeros(3)}
+    case["sigma"] = loadings @ loadings.T + np.diag(diag)
+    case |= oracle.factor(case["lower"], upper, loadings, diag)
+    value, gradient, bound = errors(case)
+    assert value <= min(1e-11 * max(1, -case["log_p"]), bound) and gradient < 1e-8
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-6, 1e-9])
+@pytest.mark.parametrize("others", [[[1.0]], [[1, 1 - 2**-20], [1 - 2**-20, 1]]])
+def test_nearly_singular_orthants_of_four_and_five(gap, others):
+    a, b = -0.6, 0.3
+    c = a * b + math.sqrt((1 - a * a) * (1 - b * b)) - gap
+    triple, others = tensor([[1, a, b], [a, 1, c], [b, c, 1]]), tensor(others)
+    expected = 0.125 + sum(map(math.asin, (a, b, c))) / 4 / math.pi
+    expected *= 0.25 + math.asin(others[0, -1]) / 2 / math.pi
+    order = torch.randperm(3 + len(others))
+    sigma = torch.block_diag(triple, others)[order][:, order]
+    close(tm.pmnorm(None, 0, None, sigma, log=True), math.log(expected), 1e-10)
+
+
+@pytest.mark.parametrize("m", [4, 5])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_bound_holds_near_a_singular_matrix(m, seed):
+    case = cases.one_factor_case(np.random.default_rng(seed), m, "nearly singular")
+    value, gradient, bound = errors(case)
+    assert value <= min(1e-5 * max(1, -case["log_p"]), bound) and gradient < 1e-3
 
 
 @pytest.mark.parametrize(("m", "rho"), [(2, -0.6), (2, 0.5), (2, 0.995), (3, -0.3), (3, 0.7)])

@@ -122,8 +122,7 @@ TMN_OUTLINE V bivariate_tail(const Box& box, M active, V depth = kStripDepth) {
   // Mirror the second component for a positive correlation, and put the tighter one first.
   const M negative = box.r[0].high < 0.0;
   const Wide rho = select(negative, Wide{-box.r[0].high, -box.r[0].low}, box.r[0]);
-  const Interval<V>& given = box.x[1];
-  const Interval<V> second = select(negative, {-given.high, -given.low, given.width}, given);
+  const Interval<V> second = select(negative, mirror(box.x[1]), box.x[1]);
   const auto slack = [](const Interval<V>& x) {
     // Far out, the mass lies within about kStripDepth / distance of the near limit.
     return min(x.width, kStripDepth / (5.0 + max(max(x.low, -x.high), V(-4))));
@@ -181,14 +180,11 @@ TMN_OUTLINE V bivariate_tail(const Box& box, M active, V depth = kStripDepth) {
   for (int k = 0; k < count; ++k) {
     const M counts = (costs[k] < kInf) & (costs[k] <= least + (depth + 5.0) + 1e-14 * least);
     if (!any(counts)) continue;
-    const V part = strip_log_prob(strips[k], modes[k], counts, depth);
-    const V larger = max(total, part);
-    total = larger + log(1.0 + exp(min(total, part) - larger));
+    total = log_sum(total, strip_log_prob(strips[k], modes[k], counts, depth));
   }
   if (!any(active & singular)) return total;
-  const V low = max(x.low, y.low), high = min(x.high, y.high);
-  const V width = select((low == x.low) & (high == x.high), x.width, high - low);
-  return select(singular, select(width > 0.0, log_mass<V>({low, high, width}), -kInf), total);
+  const Interval<V> both = overlap(x, y);
+  return select(singular, select(both.width > 0.0, log_mass(both), -kInf), total);
 }
 
 }  // namespace tmn::TMN_TARGET

@@ -30,14 +30,22 @@ constexpr double kLinearReach = 26;
 TMN_OUTLINE Broad draw_carefully(const Interval<Broad>& x, Broad u, Weight& weight, Step* step) {
   const Folded<Broad> f(x);
   const ScaledMass<Broad> mass = scaled_mass(x);
-  weight.log_rest += log_of(mass);
-  const Broad whole =
-      select(f.near > 0.0, cdf(f.near), scaled_tail(min(mass.distance, Broad(1e25))));
-  const Broad below =
-      fma(select(f.mirrored, 1.0 - u, u), mass.scale, max(whole - mass.scale, Broad(0)));
   const Broad exponent = -0.5 * mass.distance * mass.distance;
+  if (all(mass.scale > 1e-100)) {
+    weight.log_rest += exponent, weight.multiply(mass.scale);
+  } else {
+    weight.log_rest += log_of(mass);
+  }
+  Broad before = 0;  // the mass below the interval, on the same scale
+  if (any(f.far > -kInf)) {
+    const Broad whole =
+        select(f.near > 0.0, cdf(f.near), scaled_tail(min(mass.distance, Broad(1e25))));
+    before = max(whole - mass.scale, Broad(0));
+  }
+  const Broad below = fma(select(f.mirrored, 1.0 - u, u), mass.scale, before);
   const auto deep = mass.distance > kLinearReach;
-  Broad y = quantile(clamp(exp(exponent) * below, 1e-300, 1 - 0x1p-53));
+  Broad y = 0;
+  if (!all(deep)) y = quantile(clamp(exp(exponent) * below, 1e-300, 1 - 0x1p-53));
   if (any(deep)) y = select(deep, log_quantile(exponent + log(below)), y);
   y = clamp(y, f.far, f.near);
   y = select(f.mirrored, -y, y);

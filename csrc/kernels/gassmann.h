@@ -26,6 +26,12 @@ struct Effort {
 template <int Size>
 struct PathBox {
   V low[Size], high[Size], r[pairs(Size) + (Size == 1)];
+
+  PathBox() = default;
+  TMN_INLINE explicit PathBox(const Box& box) {
+    for (int i = 0; i < Size; ++i) low[i] = box.x[i].low, high[i] = box.x[i].high;
+    for (int k = 0; k < pairs(Size); ++k) r[k] = box.r[k].high;
+  }
 };
 
 // The variance of each component given all the others: the diagonal of the inverse, by sweeping.
@@ -263,9 +269,7 @@ TMN_INLINE auto with_size(int m, F body) {
 TMN_OUTLINE PathSum gassmann(const Box& box, M active, const Effort& effort,
                              PairNodes* kept = nullptr) {
   return with_size(box.m, [&](auto tag) {
-    PathBox<tag.kSize> path;
-    for (int i = 0; i < tag.kSize; ++i) path.low[i] = box.x[i].low, path.high[i] = box.x[i].high;
-    for (int k = 0; k < pairs(tag.kSize); ++k) path.r[k] = box.r[k].high;
+    PathBox<tag.kSize> path(box);
     if constexpr (tag.kSize == 2) {
       if (kept) return pair_sum(path, active, kept->at(abs(path.r[0]), effort));
     }

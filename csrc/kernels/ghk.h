@@ -8,7 +8,7 @@ namespace tmn::TMN_TARGET {
 
 struct Estimate {
   double log_p, error;
-  bool capped;  // the draws ran out before the tolerance was met
+  bool capped = false;  // the draws ran out before the tolerance was met
 };
 
 inline int64_t default_draws(int64_t m) {
@@ -108,8 +108,8 @@ class Ghk {
       Estimate estimate = finish(draws, gradient);
       if (gradient || !(request_.error || request_.rtol > 0)) return estimate;
       sweep(0, draws, 1, kGroups);
-      estimate.error = spread();
-      estimate.capped = request_.rtol > 0 && !meets(estimate, request_.rtol);
+      estimate.capped = request_.rtol > 0 && !meets({estimate.log_p, spread()}, request_.rtol);
+      estimate.error += spread();
       return estimate;
     }
     // Only a power of two is a whole net.
@@ -117,17 +117,19 @@ class Ghk {
     while (2 * each * kGroups <= draws) each *= 2;
     for (int64_t done = 0;; done = each, each *= 2) {
       sweep(done, each, 0, kGroups);
-      const Estimate now{log_mean(each * kGroups), spread() / sqrt(kGroups), false};
+      const Estimate now{log_mean(each * kGroups), spread() / sqrt(kGroups)};
       const bool met = meets(now, request_.rtol);
       if (met || 2 * each * kGroups > request_.max_draws) {
-        return {finish(each * kGroups, gradient).log_p, now.error, !met};
+        const Estimate last = finish(each * kGroups, gradient);
+        return {last.log_p, last.error + now.error, !met};
       }
     }
   }
 
   // On a lattice, with rtol relative to log P. Its first half is a lattice too, so their
-  // difference shows the error; the difference before guards against a chance agreement.
-  Estimate run_lattice(const Problem& problem, Gradient* gradient) {
+  // difference shows the error; the difference before guards against a chance agreement. That is
+  // a guess, and `safety` times it a bound.
+  Estimate run_lattice(const Problem& problem, double safety, Gradient* gradient) {
     start(problem, gradient);
     int64_t draws = request_.draws / 4;
     sweep(0, draws, 0, 1);
@@ -136,9 +138,10 @@ class Ghk {
       sweep(draws, 2 * draws, 0, 1);
       const double log_p = log_mean(draws *= 2),
                    change = log_p > -kInf ? abs(log_p - before) : kInf;
-      const Estimate now{log_p, max(change, earlier / 8), false};
+      const Estimate now{log_p, max(change, earlier / 8)};
       if (meets(now, request_.rtol * clamp(-log_p, 1, 50)) || draws >= request_.max_draws) {
-        return {finish(draws, gradient).log_p, now.error, false};
+        const Estimate last = finish(draws, gradient);
+        return {last.log_p, last.error + safety * now.error};
       }
       earlier = change;
     }
@@ -161,12 +164,16 @@ class Ghk {
     return estimate.log_p > -kInf && estimate.error <= rtol - 1e-13 * estimate.log_p;
   }
 
+  // Its error is the round-off alone, which a small pivot magnifies.
   Estimate finish(int64_t draws, Gradient* gradient) {
     if (gradient) {
       total_.adjoint.blend(total_.sum > 0 ? 1 / total_.sum : 0, total_.adjoint, 0);
       finish_gradient(*plan_, planner_.extra, total_.adjoint, runtime_, *gradient);
     }
-    return {min(log_mean(draws), 0.0), 0, false};
+    double pivot = 1;
+    for (int64_t i = 0; i < plan_->size; ++i) pivot = min(abs(plan_->scale[i]), pivot);
+    const double log_p = min(log_mean(draws), 0.0);
+    return {log_p, log_p > -kInf ? -1e-15 * log_p / (pivot * pivot) : 0};
   }
 
   // Adds the draws [begin, end) of each group in [first_group, last_group), in pieces that depend

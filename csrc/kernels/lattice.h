@@ -7,22 +7,27 @@
 
 namespace tmn::TMN_TARGET {
 
+// The error that the lattice aims at, relative to log P.
+constexpr double kLatticeGoal = 2e-6;
+
 // One lane of a box; its derivatives go to the same lane of `out`, if that is given.
 TMN_OUTLINE Estimate lattice(const Box& box, int lane, const Runtime& runtime, Derivatives* out) {
-  constexpr Request kRequest{256, 1 << 16, 2e-6, kOrderMean, true, false, true, false};
+  constexpr Request kRequest{256, 1 << 16, kLatticeGoal, kOrderMean, true, false, true, false};
   Problem problem;
   problem.x.resize(box.m), problem.r.zeros(box.m);
-  problem.singular = least_residual_variance(box)[lane] < 1e-14;
+  const double conditioning = least_residual_variance(box)[lane];
+  problem.singular = conditioning < 1e-14;
   for (int i = 0; i < box.m; ++i) {
     problem.x.set(i, {box.x[i].low[lane], box.x[i].high[lane], box.x[i].width[lane]});
     for (int j = 0; j < box.m; ++j) problem.r[i][j] = i == j ? 1 : box.r[pair(i, j)].high[lane];
   }
   Gradient gradient;
   const Points points = Points::lattice();
+  // Near a singular matrix the integrand has steps, which a small lattice can miss altogether.
+  const double safety = conditioning < 0.03 ? 30 : 6;
   Estimate estimate =
-      Ghk(points, kRequest, runtime).run_lattice(problem, out ? &gradient : nullptr);
-  // The change between two sizes is a guess at the error; this makes it a bound.
-  estimate.error = 4 * estimate.error + 1e-8;
+      Ghk(points, kRequest, runtime).run_lattice(problem, safety, out ? &gradient : nullptr);
+  estimate.error += 1e-8;
   for (int i = 0; i < box.m && out; ++i) {
     out->at_low[i].at(lane) = gradient.at_low[i];
     out->at_high[i].at(lane) = gradient.at_high[i];

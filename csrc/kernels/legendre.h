@@ -32,6 +32,13 @@ constexpr int level_of(int size) {
   return level;
 }
 
+// A panel's rule is exact to twice the degree of the `last` Legendre coefficients that its samples
+// show, so the error of their `mean` is about the square of those.
+template <class T>
+TMN_INLINE T panel_error(T mean, T last) {
+  return last * min(30.0 * last / mean, T(1));
+}
+
 class Legendre {
  public:
   // The smallest rule of each lane with at least `needed` nodes, or the one with `most`.

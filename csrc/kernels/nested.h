@@ -86,8 +86,8 @@ class NestedIntegral {
   }
 
  private:
-  static constexpr int kNodes = tables::kPanelSize, kProbes = 16, kMaxPanels = 400;
-  static constexpr int kMaxFeatures = 2 * 5 + 8 * pairs(5);
+  static constexpr int kNodes = tables::kPanelSize, kProbes = 16, kMaxPanels = 600;
+  static constexpr int kMaxFeatures = 2 * 5 + 8 * pairs(5) + 8 * 10;
   static constexpr double kDepth = 32;
   static_assert(kMaxQuadrature <= 6 && 3 * kMaxFeatures < kMaxPanels);
 
@@ -123,15 +123,11 @@ class NestedIntegral {
   // Steps, where another component's limit meets its conditional mean, and ridges, where the
   // active limit passes from one component to another.
   void find_features() {
-    const auto add = [&](double offset, double slope, double sd) {
-      const double place = offset / slope - origin_;
-      if (is_finite(place)) features_[feature_count_++] = {place, sd / abs(slope)};
-    };
     for (int j = 0; j < row_.m - 1; ++j) {
       const Interval<V>& x = row_.x[rest_.other(j)];
       const double scale = rest_.inverse_sd[j][0], slope = rest_.slope(j).high[0];
       const double limits[] = {x.low[0], x.high[0]};
-      for (const double limit : limits) add(limit, slope, scale > 0 ? 1 / scale : 0);
+      for (const double limit : limits) add_feature(limit, slope, scale > 0 ? 1 / scale : 0);
       for (int k = 0; k < row_.m - 1; ++k) {
         if (k == j) continue;
         const Interval<V>& y = row_.x[rest_.other(k)];
@@ -139,11 +135,45 @@ class NestedIntegral {
         const double sd = sqrt(max(1 - r * r, 0.0)), others[] = {y.low[0], y.high[0]};
         for (const double limit : limits) {
           for (const double other : others) {
-            add(limit * scale - other * pull, slope * scale - rest_.slope(k).high[0] * pull, sd);
+            add_feature(limit * scale - other * pull, slope * scale - rest_.slope(k).high[0] * pull,
+                        sd);
           }
         }
       }
+      for (int k = 0; k < j; ++k) {
+        for (int l = 0; l < k; ++l) find_meetings({j, k, l});
+      }
     }
+  }
+
+  // Where the limits of three nearly dependent components meet in one point. Their dependence is
+  // the largest column of the adjugate.
+  void find_meetings(const int (&three)[3]) {
+    double r[3], weights[3];
+    int free = 0;
+    for (int a = 0; a < 3; ++a) {
+      r[a] = rest_.correlation(three[(a + 1) % 3], three[(a + 2) % 3]).high[0];
+      if (abs(r[a]) < abs(r[free])) free = a;
+    }
+    const int b = (free + 1) % 3, c = (free + 2) % 3;
+    weights[free] = 1 - r[free] * r[free];
+    weights[b] = r[b] * r[free] - r[c], weights[c] = r[c] * r[free] - r[b];
+    const double determinant = weights[free] + weights[b] * r[c] + weights[c] * r[b];
+    for (int corner = 0; corner < 8; ++corner) {
+      double offset = 0, slope = 0;
+      for (int a = 0; a < 3; ++a) {
+        const Interval<V>& x = row_.x[rest_.other(three[a])];
+        const double weight = weights[a] * rest_.inverse_sd[three[a]][0];
+        offset += weight * (corner >> a & 1 ? x.low[0] : x.high[0]);
+        slope += weight * rest_.slope(three[a]).high[0];
+      }
+      add_feature(offset, slope, sqrt(max(determinant * weights[free], 0.0)));
+    }
+  }
+
+  void add_feature(double offset, double slope, double sd) {
+    const double place = offset / slope - origin_;
+    if (is_finite(place)) features_[feature_count_++] = {place, sd / abs(slope)};
   }
 
   // From the origin to a triple's inner box, in the pair's own metric.
@@ -253,8 +283,6 @@ class NestedIntegral {
     return V::generate([&](int lane) { return kLegendre.weights[first + lane][kLevel]; });
   }
 
-  // The rule is exact to twice the degree of the last Legendre coefficients that its samples
-  // show, so its error is about their square.
   Panel evaluate(double from, double to) {
     if (row_.m > 3) context_.runtime.poll();
     Panel panel{from, to, -kInf, 0, 0};
@@ -275,7 +303,7 @@ class NestedIntegral {
     const double mean = lane_sum(sum), last = abs(lane_sum(even)) + abs(lane_sum(odd));
     const double share = (to - from) / (right_ - left_);
     panel.sum = share * mean;
-    panel.doubt = share * last * min(1.0, 30 * last / mean);
+    panel.doubt = share * panel_error(mean, last);
     if (panel.peak > peak_) peak_ = panel.peak, inherited_error_ = lane_sum(inherited) / mean;
     return panel;
   }

@@ -6,13 +6,15 @@
 #include "gassmann.h"
 #include "lattice.h"
 #include "nested.h"
+#include "shrinkage.h"
+#include "trivariate_tail.h"
 
 namespace tmn::TMN_TARGET {
 
 // Nearer to singular than this, the fast rule's node counts carry no guarantee.
 constexpr double kWellConditioned = 3e-3, kPairWellConditioned = 2e-2;
-// Nearer than this, its round-off is too large even with more nodes.
-constexpr double kBarelyConditioned = 1e-9;
+// Nearer than this, a triple's partial correlations need more than double precision.
+constexpr double kAscentConditioned = 1e-3;
 // The absolute error of the fast rule at its first effort, where P is small.
 constexpr double kPathError = 2e-16;
 
@@ -34,6 +36,12 @@ struct Attempt {
   LogProb result;
   M pending;
   V rough, magnitude;  // the fast rule's sum, accepted or not
+
+  TMN_INLINE void settle(M where, const LogProb& found) {
+    result = {select(where, min(found.value, V(0)), result.value),
+              select(where, found.error, result.error)};
+    pending = pending & ~where;
+  }
 };
 
 TMN_INLINE Attempt first_attempt(const Box& box, M active, V log_floor, const Context& context,
@@ -63,17 +71,45 @@ TMN_INLINE Attempt first_attempt(const Box& box, M active, V log_floor, const Co
   return attempt;
 }
 
+// Settles the lanes where one component, wherever it falls, leaves the others far inside their
+// limits.
+inline void settle_by_one(const Box& box, Attempt& attempt) {
+  for (int i = 0; i < box.m; ++i) {
+    const Folded<V> f(box.x[i]);
+    M alone = attempt.pending & (f.near < 0.0);
+    const V far = max(f.far, f.near - reach_bound(-f.near, 32));
+    for (int j = 0; j < box.m && any(alone); ++j) {
+      if (j == i) continue;
+      const V r = box.r[pair(i, j)].high, slope = select(f.mirrored, -r, r);
+      const V margin = 7.6 * sqrt(fma(-r, r, 1) + 1e-15) - 1e-15 * far;
+      alone = alone & (box.x[j].low < min(slope * f.near, slope * far) - margin) &
+              (box.x[j].high > max(slope * f.near, slope * far) + margin);
+    }
+    if (any(alone)) attempt.settle(alone, {log_mass(box.x[i]), 1e-12});
+  }
+}
+
+// Chernoff's bound on P, in the direction of the limits that keep the mean out.
+inline V chernoff_bound(const Box& box) {
+  V pull[kMaxQuadrature], square = 0, variance = 0;
+  for (int i = 0; i < box.m; ++i) {
+    pull[i] = clamp(clamp(V(0), box.x[i].low, box.x[i].high), -40, 40);
+    square = fma(pull[i], pull[i], square);
+    for (int j = 0; j < i; ++j) variance += 2.0 * pull[i] * pull[j] * box.r[pair(i, j)].high;
+  }
+  return exp(-0.5 * square * square / (square + variance + 1e-300));
+}
+
 // Repeats the fast rule with more nodes, while its terms do not cancel, until two runs agree.
 inline void refine(const Box& box, V log_floor, const Context& context, Attempt& attempt) {
   const bool exacting = box.m == 3 || context.precise;
-  const V conditioning = least_residual_variance(box), floor = exp(log_floor);
-  M hopeful = attempt.pending & (conditioning > (exacting ? kWellConditioned : kBarelyConditioned));
-  const M gentle = conditioning > kWellConditioned;
+  const V floor = exp(log_floor);
   // A tail may be less accurate where the alternative is the lattice.
   const double goal = exacting ? tolerance(box.m, context) : 1e-7;
   V previous = attempt.rough;
-  const M cancelled = goal * max(abs(previous), floor) <= 2e-16 * attempt.magnitude;
-  hopeful = hopeful & ~cancelled & ~is_narrow(box);
+  const V ceiling = min(abs(previous), chernoff_bound(box));
+  const M cancelled = goal * max(ceiling, floor) <= 2e-16 * attempt.magnitude;
+  M hopeful = attempt.pending & ~is_nan(previous) & ~cancelled & ~is_narrow(box);
   const Effort efforts[] = {{1.6, 96, context.runtime}, {2.6, 128, context.runtime}};
   for (const Effort& effort : efforts) {
     if (!any(hopeful)) return;
@@ -81,44 +117,63 @@ inline void refine(const Box& box, V log_floor, const Context& context, Attempt&
     const V scale = max(sum.value, floor), change = abs(sum.value - previous);
     const V round_off = 2e-16 * sum.magnitude * (2.0 - min(log(sum.magnitude), V(0))) + 1e-290;
     // Convergence is geometric, so the finer run is much better than the change suggests.
-    const V gain = select(gentle, min(100.0 * sqrt(change / sum.magnitude), V(1)), 1);
+    const V gain = min(100.0 * sqrt(change / sum.magnitude), V(1));
     const V error = fma(change, gain, round_off);
     // The tolerance is on log P, relative to its size.
     const V allowed = goal * scale * clamp(-0.2 * log(scale), 1, 20);
     const M accepted = hopeful & (error < allowed);
-    attempt.result = {select(accepted, log_of(sum), attempt.result.value),
-                      select(accepted, error / scale + 1e-13, attempt.result.error)};
-    attempt.pending = attempt.pending & ~accepted;
+    attempt.settle(accepted, {log_of(sum), error / scale + 1e-13});
     hopeful = hopeful & ~accepted & (round_off < allowed);
     previous = sum.value;
   }
+}
+
+// The rules that take one row at a time. `row` is the same in every lane.
+inline LogProb log_prob_of_row(Box& row, double log_floor, const Context& context) {
+  context.runtime.poll();
+  if (merge_twins(row)) {
+    const LogProb merged = log_prob(row, V::first_lanes(1), log_floor, context);
+    return {merged.value[0], merged.error[0]};
+  }
+  const bool narrow = is_narrow(row)[0];
+  const bool flat = row.m > 3 && least_residual_variance(row)[0] <= kWellConditioned;
+  LogProb best{-kInf, kInf};
+  if (flat && !narrow) {
+    const AbsoluteSum sum = shrinkage(row, context.runtime);
+    const double error = sum.error / max(sum.value, exp(log_floor));
+    if (error < 0.1) best = {log(clamp(sum.value, 0, 1)), error};
+    if (error < (context.precise ? 1e-10 : 1e-8)) return best;
+  }
+  // The lattice converges slowly near a singular matrix; for four components nesting costs no more.
+  if (row.m == 3 || context.precise || narrow || (flat && row.m == 4)) {
+    const NestedIntegral integral(row, log_floor, context);
+    return {min(integral.log_p, 0.0), integral.error};
+  }
+  if (best.error[0] < kLatticeGoal) return best;
+  const Estimate estimate = lattice(row, 0, context.runtime, nullptr);
+  return best.error[0] < estimate.error ? best : LogProb{estimate.log_p, estimate.error};
 }
 
 inline LogProb log_prob(const Box& box, M active, V log_floor, const Context& context) {
   Attempt attempt = first_attempt(box, active, log_floor, context);
   LogProb& result = attempt.result;
   if (!any(attempt.pending)) return result;
-  if (box.m == 2) {
-    return {select(attempt.pending, min(bivariate_tail(box, attempt.pending), V(0)), result.value),
-            select(attempt.pending, kStripError, result.error)};
+  settle_by_one(box, attempt);
+  if (box.m == 2 && any(attempt.pending)) {
+    attempt.settle(attempt.pending, {bivariate_tail(box, attempt.pending), kStripError});
   }
-  refine(box, log_floor, context, attempt);
-  // The lattice converges slowly near a singular matrix; for four components nesting costs no more.
-  M nested = is_narrow(box);
-  if (box.m == 4) nested = nested | (least_residual_variance(box) < kWellConditioned);
+  if (any(attempt.pending)) refine(box, log_floor, context, attempt);
+  if (box.m == 3 && any(attempt.pending)) {
+    const V conditioning = least_residual_variance(box);
+    M vouched = attempt.pending & (conditioning > kAscentConditioned);
+    const LogProb tail = trivariate_tail(box, vouched);
+    attempt.settle(vouched, {tail.value, tail.error - 1e-15 * tail.value / conditioning});
+  }
   for_lanes(attempt.pending, [&](int lane) {
-    context.runtime.poll();
-    if (box.m == 3 || context.precise || nested[lane]) {
-      Box row;
-      spread(box, lane, row);
-      const NestedIntegral integral(row, log_floor[lane], context);
-      result.value.at(lane) = min(integral.log_p, 0.0);
-      result.error.at(lane) = integral.error;
-    } else {
-      const Estimate estimate = lattice(box, lane, context.runtime, nullptr);
-      result.value.at(lane) = estimate.log_p;
-      result.error.at(lane) = estimate.error;
-    }
+    Box row;
+    spread(box, lane, row);
+    const LogProb found = log_prob_of_row(row, log_floor[lane], context);
+    result.value.at(lane) = found.value[0], result.error.at(lane) = found.error[0];
   });
   return result;
 }

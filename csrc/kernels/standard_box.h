@@ -41,6 +41,16 @@ TMN_INLINE Wide unexplained(const Wide& r) {
   return select(rest.high > 1e-15, rest, Wide{0, 0});
 }
 
+TMN_INLINE Interval<V> mirror(const Interval<V>& x) { return {-x.high, -x.low, x.width}; }
+
+// An interval that lies inside the other keeps its exact width.
+TMN_INLINE Interval<V> overlap(const Interval<V>& x, const Interval<V>& y) {
+  const V low = max(x.low, y.low), high = min(x.high, y.high);
+  const auto whole = [&](const Interval<V>& z) { return (low == z.low) & (high == z.high); };
+  const V width = select(whole(x), x.width, select(whole(y), y.width, max(high - low, V(0))));
+  return {low, high, min(width, min(x.width, y.width))};
+}
+
 // One lane of a box, in every lane.
 inline void spread(const Box& box, int lane, Box& row) {
   row.m = box.m;
@@ -48,6 +58,24 @@ inline void spread(const Box& box, int lane, Box& row) {
     row.x[i] = {box.x[i].low[lane], box.x[i].high[lane], box.x[i].width[lane]};
   }
   for (int k = 0; k < pairs(box.m); ++k) row.r[k] = {box.r[k].high[lane], box.r[k].low[lane]};
+}
+
+// Folds a component of a spread row into one that determines it. Gives false if there is none.
+inline bool merge_twins(Box& row) {
+  for (int i = 1; i < row.m; ++i) {
+    for (int j = 0; j < i; ++j) {
+      if (unexplained(row.r[pair(i, j)]).high[0] > 0) continue;
+      const Interval<V> x = row.x[i];
+      row.x[j] = overlap(row.x[j], row.r[pair(i, j)].high[0] > 0 ? x : mirror(x));
+      const int last = --row.m;
+      row.x[i] = row.x[last];
+      for (int k = 0; k < last; ++k) {
+        if (k != i && i != last) row.r[pair(i, k)] = row.r[pair(last, k)];
+      }
+      return true;
+    }
+  }
+  return false;
 }
 
 // The other components of a box, given the pivot: equations 7 and 8 of the paper.

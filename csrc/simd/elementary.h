@@ -89,6 +89,13 @@ TMN_INLINE T log1p(T x) {
   return log(sum) + (x - (sum - 1.0)) / sum;
 }
 
+// log(exp(a) + exp(b)).
+template <class T>
+TMN_INLINE T log_sum(T a, T b) {
+  const T larger = max(a, b);
+  return larger + log(1.0 + exp(min(a, b) - larger));
+}
+
 TMN_OUTLINE double exp(double x) { return exp(Slim(x))[0]; }
 TMN_OUTLINE double log(double x) { return log(Slim(x))[0]; }
 

@@ -57,18 +57,20 @@ TMN_INLINE T quantile(T p) {
   return select(p < 0.5, -z, z);
 }
 
-// Phi^-1(exp(log_p)) for log_p <= log(1/2). Beyond the fit, z^2 / 2 = -log_p + log(scaled_tail(z))
-// is a contraction by 1 / z^2.
+// Phi^-1(exp(log_p)) for log_p <= log(1/2). Beyond the fit, one step of Halley's method refines
+// the asymptote z^2 = -2 log_p - log(-4 pi log_p).
 template <class T>
 TMN_OUTLINE T log_quantile(T log_p) {
   const T w = -log_p - kLn2;
-  const T z = tail_quantile(w);
   const auto beyond = w > 750.0;
+  const T z = all(beyond) ? T(0) : tail_quantile(w);
   if (!any(beyond)) return -z;
-  T far = sqrt(w) * 1.4142135623730951;
-  for (int step = 0; step < 5; ++step) {
-    far = 2.0 * sqrt(0.5 * (log(scaled_tail(min(far, T(1e25)))) - log_p));
-  }
+  const T start = 2.0 * sqrt(-0.5 * log_p - 0.25 * (log_in_range(-log_p) + 2.5310242469692907));
+  const T miss = log_in_range(scaled_tail(min(start, T(1e25)))) - fma(0.5 * start, start, log_p);
+  const T inverse = 1.0 / start, small = inverse * inverse;
+  const T run = inverse * fma(fma(fma(small, -15, 3), small, -1), small, 1), step = miss * run;
+  const T far =
+      select(log_p > -kInf, start + step * fma(-0.5 * run, step * (1.0 - small), 1), kInf);
   return -select(beyond, far, z);
 }
 

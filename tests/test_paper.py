@@ -45,10 +45,13 @@ def test_conditional_densities():
     printed(found.x, [first, [-7.17e-05, 5.65e-07, -1.95e-05, 3.64e-05, 4.34e-05]], 3)
 
 
-@pytest.mark.parametrize("method", ["auto", tm.GHK(points=tm.richtmyer(1000, 5), tilt=False)])
-def test_probabilities(method):
-    # The printed ones are GHK estimates themselves.
-    printed(tm.pmnorm(*BOXES, MEAN, SIGMA, method=method), [0.132637686, 0.004791223], 3.5)
+def test_probabilities():
+    expected = [0.132637686, 0.004791223]
+    # These are GHK estimates themselves, on Richtmyer's points from the 100th, and with a rough
+    # normal quantile.
+    papers = tm.GHK(points=tm.richtmyer(1099, 5)[99:], tilt=False)
+    printed(tm.pmnorm(*BOXES, MEAN, SIGMA, method=papers), expected, 5.5)
+    printed(tm.pmnorm(*BOXES, MEAN, SIGMA), expected, 3.5)
 
 
 def test_conditional_probabilities():

@@ -4,7 +4,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import optimize, stats
 
 import torchmnorm as tm
 from tests.helpers import INF, close, covariance, leaves, randn, tensor
@@ -66,7 +66,24 @@ def test_a_repeated_component_changes_nothing(m, tolerance, shift):
     close(found.upper, torch.cat([expected.upper, tensor([0])]), 100 * tolerance)
 
 
+@pytest.mark.parametrize("jitter", [0, 1e-12])
+@pytest.mark.parametrize("m", [5, 12, 30])
+def test_far_out_the_nearest_point_of_a_flat_box_decides(m, jitter):
+    rng = np.random.default_rng(m)
+    for _ in range(40):
+        loadings, inside = rng.normal(size=(m, 3)), rng.normal(size=3)
+        lower = loadings @ (300 * inside / np.linalg.norm(inside)) - rng.uniform(0.1, 2, m)
+        # Lawson and Hanson's least-distance problem, by non-negative least squares.
+        residual = optimize.nnls(np.vstack([loadings.T, lower / 300]), [0, 0, 0, 1])[1]
+        squared_distance = 300**2 * (residual**-2 - 1)
+        log_p = tm.pmnorm(lower, None, None, loadings @ loadings.T + jitter * np.eye(m), log=True)
+        assert -0.1 < -0.5 * squared_distance - log_p < 35
+
+
 def test_no_overlap_is_zero():
+    for m in (4, 5):
+        centring = torch.eye(m, dtype=torch.float64) - 1 / m
+        assert tm.pmnorm(0.1, None, None, centring, log=True) == -INF
     assert tm.pmnorm(None, [-1, -1], None, [[1, -1], [-1, 1]]) == 0
     assert tm.pmnorm(None, -0.1, None, 1.5 * torch.eye(3).double() - 0.5, log=True) == -INF
     assert tm.pmnorm([1, -INF] * 4, [INF, 0] * 4, None, torch.ones(8, 8), log=True) == -INF

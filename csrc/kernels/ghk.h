@@ -109,7 +109,8 @@ class Ghk {
       if (gradient || !(request_.error || request_.rtol > 0)) return estimate;
       sweep(0, draws, 1, kGroups);
       estimate.capped = request_.rtol > 0 && !meets({estimate.log_p, spread()}, request_.rtol);
-      estimate.error += spread();
+      // Where a few draws carry all the weight, only the largest possible weight bounds P.
+      estimate.error += spread() < 3 ? spread() : max(spread(), plan_->bound - estimate.log_p);
       return estimate;
     }
     // Only a power of two is a whole net.

@@ -10,17 +10,31 @@ namespace tmn::TMN_TARGET {
 // The error that the lattice aims at, relative to log P.
 constexpr double kLatticeGoal = 2e-6;
 
-// One lane of a box; its derivatives go to the same lane of `out`, if that is given.
-TMN_OUTLINE Estimate lattice(const Box& box, int lane, const Runtime& runtime, Derivatives* out) {
-  constexpr Request kRequest{256, 1 << 16, kLatticeGoal, kOrderMean, true, false, true, false};
-  Problem problem;
-  problem.x.resize(box.m), problem.r.zeros(box.m);
+// Gives the least variance of a component given the others.
+inline double read_lane(const Box& box, int lane, Problem& problem) {
   const double conditioning = least_residual_variance(box)[lane];
+  problem.x.resize(box.m), problem.r.zeros(box.m);
   problem.singular = conditioning < 1e-14;
   for (int i = 0; i < box.m; ++i) {
     problem.x.set(i, {box.x[i].low[lane], box.x[i].high[lane], box.x[i].width[lane]});
     for (int j = 0; j < box.m; ++j) problem.r[i][j] = i == j ? 1 : box.r[pair(i, j)].high[lane];
   }
+  return conditioning;
+}
+
+// Whether the box lies off the subspace of a singular matrix. Integrating would find a log P of
+// about -1e17 in the round-off.
+TMN_OUTLINE bool is_out_of_range(const Box& row, const Runtime& runtime) {
+  Problem problem;
+  read_lane(row, 0, problem);
+  return problem.singular && Mode().find(problem, runtime) == Mode::kOutOfRange;
+}
+
+// One lane of a box; its derivatives go to the same lane of `out`, if that is given.
+TMN_OUTLINE Estimate lattice(const Box& box, int lane, const Runtime& runtime, Derivatives* out) {
+  constexpr Request kRequest{256, 1 << 16, kLatticeGoal, kOrderMean, true, false, true, false};
+  Problem problem;
+  const double conditioning = read_lane(box, lane, problem);
   Gradient gradient;
   const Points points = Points::lattice();
   // Near a singular matrix the integrand has steps, which a small lattice can miss altogether.

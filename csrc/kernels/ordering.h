@@ -52,8 +52,10 @@ struct Plan {
   Square unit;       // row i of the factor over scale[i], strictly below its leader
 
   // Genz and Bretz 2009, section 4.1.3: at each step take the component with the least mass, or
-  // the least truncated variance. The first `fixed` components keep their places.
-  void factorise(const Problem& problem, Ordering ordering, int64_t fixed, const Runtime& runtime) {
+  // the least truncated variance. The first `fixed` components keep their places, and those where
+  // `urgent` is not zero come next.
+  void factorise(const Problem& problem, Ordering ordering, int64_t fixed, const double* urgent,
+                 const Runtime& runtime) {
     size = problem.size();
     bound = 0;
     order.reserve(size), followers.reserve(size), x.resize(size), factor.zeros(size);
@@ -63,7 +65,7 @@ struct Plan {
     for (int64_t i = 0; i < size; ++i) order[i] = i, x.set(i, problem.x.get(i));
     for (int64_t j = 0, steps = 1; j < size; j += 1 + followers[j], ++steps) {
       if (steps % 32 == 0) runtime.poll();
-      if (ordering != kOrderNone && j >= fixed) exchange(j, tightest(j, ordering), j);
+      if (ordering != kOrderNone && j >= fixed) exchange(j, tightest(j, ordering, urgent), j);
       eliminate(problem.r, j);
       followers[j] = 0;
       for (int64_t i = j + 1; i < size; ++i) {
@@ -84,10 +86,17 @@ struct Plan {
     }
   }
 
+  // The least sd of a component given the earlier ones, with a follower's as 0.
+  double least_sd() const {
+    double least = 1;
+    for (int64_t i = 0; i < size; ++i) least = min(followers[i] < 0 ? 0 : scale[i], least);
+    return least;
+  }
+
  private:
   Buffer<double> variance, work;
 
-  int64_t tightest(int64_t first, Ordering ordering) {
+  int64_t tightest(int64_t first, Ordering ordering, const double* urgent) {
     if (first + 1 == size) return first;
     for (int64_t i = first / Slim::kLanes * Slim::kLanes; i < size; i += Slim::kLanes) {
       const Slim inverse_sd = 1.0 / sqrt(max(Slim::load(variance + i), Slim(1e-300)));
@@ -95,7 +104,10 @@ struct Plan {
       (ordering == kOrderMean ? log_mass(z) : truncated(z).variance).store(work + i);
     }
     int64_t best = first;
-    for (int64_t i = first + 1; i < size; ++i) best = work[i] < work[best] ? i : best;
+    const auto is_urgent = [&](int64_t i) { return urgent && urgent[order[i]] != 0; };
+    for (int64_t i = first + 1; i < size; ++i) {
+      if (is_urgent(i) == is_urgent(best) ? work[i] < work[best] : is_urgent(i)) best = i;
+    }
     return best;
   }
 

@@ -137,6 +137,7 @@ inline LogProb log_prob_of_row(Box& row, double log_floor, const Context& contex
   }
   const bool narrow = is_narrow(row)[0];
   const bool flat = row.m > 3 && least_residual_variance(row)[0] <= kWellConditioned;
+  if (flat && is_out_of_range(row, context.runtime)) return {-kInf, 0};
   LogProb best{-kInf, kInf};
   if (flat && !narrow) {
     const AbsoluteSum sum = shrinkage(row, context.runtime);
@@ -144,14 +145,18 @@ inline LogProb log_prob_of_row(Box& row, double log_floor, const Context& contex
     if (error < 0.1) best = {log(clamp(sum.value, 0, 1)), error};
     if (error < (context.precise ? 1e-10 : 1e-8)) return best;
   }
-  // The lattice converges slowly near a singular matrix; for four components nesting costs no more.
-  if (row.m == 3 || context.precise || narrow || (flat && row.m == 4)) {
+  const auto nested = [&] {
     const NestedIntegral integral(row, log_floor, context);
-    return {min(integral.log_p, 0.0), integral.error};
-  }
+    return LogProb{min(integral.log_p, 0.0), integral.error};
+  };
+  // The lattice converges slowly near a singular matrix; for four components nesting costs no more.
+  if (row.m == 3 || context.precise || narrow || (flat && row.m == 4)) return nested();
   if (best.error[0] < kLatticeGoal) return best;
   const Estimate estimate = lattice(row, 0, context.runtime, nullptr);
-  return best.error[0] < estimate.error ? best : LogProb{estimate.log_p, estimate.error};
+  if (estimate.error < best.error[0]) best = {estimate.log_p, estimate.error};
+  // Five nested take up to a second, so they are the last resort.
+  const bool doubtful = !(best.error[0] < 1e-4 * max(1.0, -best.value[0]));
+  return doubtful && row.m == 5 ? nested() : best;
 }
 
 inline LogProb log_prob(const Box& box, M active, V log_floor, const Context& context) {

@@ -7,14 +7,19 @@
 #pragma once
 
 #include "factor.h"
+#include "mode.h"
 
 namespace tmn::TMN_TARGET {
 
 class Tilter {
  public:
+  // A follower's hard limit is softened by this sd, for the tilt alone.
+  static constexpr double kSoftness = 1e-3;
+
   // Sets plan.tilt and plan.bound. Only on success is that bound rigorous; on failure the tilt is
-  // the best one seen, or zero.
-  bool solve(const Problem& problem, Plan& plan, double tolerance, const Runtime& runtime) {
+  // the best one seen, or zero. The search starts at plan.centre, which may be `near` the answer.
+  bool solve(const Problem& problem, Plan& plan, bool near, double tolerance,
+             const Runtime& runtime) {
     prepare(problem, plan);
     State *now = &states_[0], *trial = &states_[1];
     copy<double>(now->y, plan.centre, room_);
@@ -30,7 +35,7 @@ class Tilter {
         evaluate(plan, *trial);
         // Full steps find which limits bind fastest, though J may rise on the way.
         accepted = trial->objective <= now->objective + 1e-13 * (1 + abs(now->objective)) ||
-                   (step < kFreeSteps && is_finite(trial->objective));
+                   (!near && step < kFreeSteps && is_finite(trial->objective));
       }
       if (!accepted) break;
       swap(now, trial);
@@ -41,8 +46,6 @@ class Tilter {
  private:
   static constexpr int kMaxSteps = 100, kFreeSteps = 10;
   static constexpr int64_t kMaxDirect = 96;
-  // A follower's hard limit is softened by this sd, for the tilt alone.
-  static constexpr double kSoftness = 1e-3;
 
   struct State {
     Buffer<double> y, eta, variance, residual;
@@ -161,8 +164,20 @@ class Planner {
     const Problem* split = tilt && may_split ? factor_.of(problem, runtime) : nullptr;
     const Problem& source = split ? *split : problem;
     extra = split != nullptr;
-    plan_.factorise(source, ordering, extra, runtime);
-    rigorous = tilt && tilter_.solve(source, plan_, tolerance, runtime);
+    plan_.factorise(source, ordering, extra, nullptr, runtime);
+    rigorous = tilt && tilter_.solve(source, plan_, false, tolerance, runtime);
+    // Near a singular matrix, the greedy order can take a limit that binds too late for any tilt
+    // to serve it, and Newton's method can start too far off.
+    const bool stiff = tilt && plan_.least_sd() < 0.1 && (!rigorous || plan_.bound < -5);
+    if (stiff && mode_.find(source, runtime) == Mode::kFound) {
+      plan_.factorise(source, ordering, extra, mode_.side, runtime);
+      for (int64_t i = 0; i < plan_.size; ++i) {
+        const int64_t k = plan_.order[i];
+        const double sd = plan_.followers[i] < 0 ? Tilter::kSoftness : plan_.scale[i];
+        plan_.centre[i] = mode_.point[k] - sd * sd * mode_.pull[k];
+      }
+      rigorous = tilter_.solve(source, plan_, true, tolerance, runtime);
+    }
     return plan_;
   }
 
@@ -171,6 +186,7 @@ class Planner {
 
  private:
   FactorSplit factor_;
+  Mode mode_;
   Plan plan_;
   Tilter tilter_;
 };

@@ -109,6 +109,8 @@ struct BoxJob {
   Rows weight;
   const double* known;  // the forward pass's values, or null
   Output d_lower, d_upper, d_mean, d_sigma;
+  double* noisy;    // if not null, set to 1 in the rows whose pathwise gradient is mostly noise,
+  bool skip_noisy;  // which may be left to the caller
 };
 
 struct DensityJob {

@@ -52,13 +52,14 @@ void set_points(GhkOptions& ghk, const Tensor& points, int64_t m) {
   ghk.points = contiguous_data<double>(points, ScalarType::Double, ghk.draws * ghk.point_stride);
 }
 
-// With a weight, gives gradients too. `settings` is as Settings.for_kernel in _ops/box.py.
+// With a weight, gives gradients too. `settings` is as Settings.for_kernel in _ops/settings.py.
 Integers box(int64_t rows, OptionalTensor lower, OptionalTensor upper, OptionalTensor mean,
              Tensor sigma, OptionalTensor index, double tolerance, Integers settings, double rtol,
              OptionalTensor points, OptionalTensor weight, OptionalTensor known,
              OptionalTensor value, OptionalTensor error, OptionalTensor d_lower,
-             OptionalTensor d_upper, OptionalTensor d_mean, OptionalTensor d_sigma) {
-  STD_TORCH_CHECK(settings.size() == 8 && settings[0] >= 0 && settings[0] <= kMaxQuadrature,
+             OptionalTensor d_upper, OptionalTensor d_mean, OptionalTensor d_sigma,
+             OptionalTensor noisy) {
+  STD_TORCH_CHECK(settings.size() == 9 && settings[0] >= 0 && settings[0] <= kMaxQuadrature,
                   "bad settings");
   BoxJob job{};
   job.boxes = boxes_of(rows, lower, upper, mean, sigma, index, tolerance);
@@ -78,6 +79,7 @@ Integers box(int64_t rows, OptionalTensor lower, OptionalTensor upper, OptionalT
   job.d_lower = row_output(d_lower, rows, m), job.d_upper = row_output(d_upper, rows, m);
   job.d_mean = row_output(d_mean, rows, m);
   job.d_sigma = matrix_output(d_sigma, job.boxes.sigma, m * m);
+  job.noisy = result_data(noisy, rows), job.skip_noisy = settings[8];
   return run(active_kernels().box_gradient, job);
 }
 
@@ -176,7 +178,7 @@ STABLE_TORCH_LIBRARY(torchmnorm_kernels, library) {
       "box(int rows, Tensor? lower, Tensor? upper, Tensor? mean, Tensor sigma, Tensor? index, "
       "float tolerance, int[] settings, float rtol, Tensor? points, Tensor? weight, Tensor? known, "
       "Tensor(a!)? value, Tensor(b!)? error, Tensor(c!)? d_lower, Tensor(d!)? d_upper, "
-      "Tensor(e!)? d_mean, Tensor(f!)? d_sigma) -> int[]");
+      "Tensor(e!)? d_mean, Tensor(f!)? d_sigma, Tensor(g!)? noisy) -> int[]");
   library.def(
       "density(int rows, Tensor x, Tensor? mean, Tensor sigma, Tensor? index, bool is_factor, "
       "float tolerance, bool log, Tensor? weight, Tensor(a!)? value, Tensor(b!)? d_x, "

@@ -6,7 +6,7 @@ import torch
 
 import torchmnorm as tm
 from tests.helpers import INF, close, covariance, equicorrelated, leaves, mixed_box, randn
-from tests.reference import cases, errors
+from tests.reference import cases, errors, exact, gradient_error
 
 pytestmark = pytest.mark.kernels
 CASE = cases.factor_case(np.random.default_rng(0), 7, "bulk")
@@ -84,6 +84,29 @@ def test_pathwise_agrees_with_the_closed_form():
     )
     for name in ("lower", "upper", "mean", "sigma"):
         close(getattr(a, name), getattr(b, name), 3e-3)
+
+
+@pytest.mark.parametrize("log", [False, True])
+def test_auto_leaves_the_pathwise_gradient_near_a_singular_matrix(log):
+    rng = np.random.default_rng(0)
+    loadings = rng.integers(8, 40, 7) / 32 * rng.choice([-1, 1], 7)
+    diag = np.stack([np.full(7, 2.0**-12), np.full(7, 0.5)])
+    sigma = np.outer(loadings, loadings) + diag[:, None] * np.eye(7)
+    lower, upper = np.full(7, -INF), 0.3 * loadings + 0.2
+    found = tm.pmnorm_grad(lower, upper, None, sigma, log=log)
+    case = {"sigma": sigma[0], **exact.one_factor(lower, upper, loadings, diag[0])}
+    scores = (t[0].numpy() for t in (found.lower, found.upper, found.sigma))
+    scale = 1 if log else np.exp(case["log_p"])
+    assert gradient_error(case, *(score / scale for score in scores)) < 2e-3
+    pathwise = tm.pmnorm_grad(
+        lower, upper, None, sigma, log=log, method=tm.GHK(gradient="pathwise")
+    )
+    assert torch.equal(found.sigma[1], pathwise.sigma[1])
+
+
+def test_auto_warns_where_the_closed_form_would_be_too_slow():
+    with pytest.warns(RuntimeWarning, match="nearly singular"):
+        tm.pmnorm_grad(None, 0, None, equicorrelated(21, 0.999))
 
 
 def test_auto_drops_unbounded_components_row_by_row():

@@ -7,5 +7,6 @@ MAX_POINTS = 2**28  # entries of a table from halton or richtmyer
 AUTO_QUADRATURE = 5
 MAX_QUADRATURE = 6  # kMaxQuadrature in csrc/api.h
 MAX_CLOSED_FORM = 64
+AUTO_CLOSED_FORM = 20  # for nearly singular rows; above it, each would take seconds
 MAX_GRADIENT_BOUND = 14
 MAX_PGN_DEGREE = 16

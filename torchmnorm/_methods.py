@@ -43,7 +43,8 @@ class GHK:
             2**22 draws, or the end of ``points``, come first.
         gradient: ``"closed_form"`` takes the paper's formulas (at most 64 components),
             ``"pathwise"`` the derivative of the estimate, and ``"auto"`` the first up to five
-            components and the second above.
+            components and the second above. Near a singular ``sigma`` the second is noisy, so with
+            ``tilt``, ``"auto"`` gives such rows the first up to 20 components, and warns above.
 
     Example:
         >>> sigma = 0.5 + 0.5 * torch.eye(19)

@@ -148,6 +148,8 @@ class Ghk {
     }
   }
 
+  bool is_stiff() const { return plan_->is_stiff(); }
+
  private:
   static constexpr int kGroups = 8, kMostPieces = 64;
 

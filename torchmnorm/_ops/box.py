@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchmnorm._extension import run_kernel
 from torchmnorm._faults import raise_fault
-from torchmnorm._limits import AUTO_QUADRATURE, MAX_CLOSED_FORM, MAX_RTOL_DRAWS
+from torchmnorm._limits import AUTO_CLOSED_FORM, AUTO_QUADRATURE, MAX_CLOSED_FORM, MAX_RTOL_DRAWS
 from torchmnorm._ops import sobol
 from torchmnorm._ops.closed_form import closed_form
 from torchmnorm._ops.gradient import GradientOperator, ValueOperator
@@ -22,10 +23,20 @@ _ARGUMENTS = (
     "Tensor? lower, Tensor? upper, Tensor? mean, Tensor sigma, Tensor? index, int[] settings, "
     "float rtol, Tensor? points, str names"
 )
+_NOISY = (
+    "sigma is nearly singular, so the pathwise gradient is noisy. Use GHK(gradient='closed_form') "
+    "or add a multiple of the identity; GHK(gradient='pathwise') silences this"
+)
 
 
 def _run(
-    a: Arguments, n: int, weight: Tensor | None, known: Tensor | None, *outputs: Tensor | None
+    a: Arguments,
+    n: int,
+    values: Sequence[Tensor | None] = (None, None),
+    weight: Tensor | None = None,
+    gradients: Sequence[Tensor | None] = (None,) * 4,
+    known: Tensor | None = None,
+    noisy: Tensor | None = None,
 ) -> int:
     """Runs the kernel, and gives the number of rows that ran out of draws."""
     s, m, for_gradient = Settings(*a.settings), a.sigma.shape[-1], weight is not None
@@ -33,7 +44,8 @@ def _run(
     if points is None and m > s.quadrature_limit(for_gradient) and RULES[s.rule] != "gassmann":
         points = sobol.directions(m, s.seed)
     inputs = (a.lower, a.upper, a.mean, a.sigma, contiguous(a.index))
-    options = (eigenvalue_tolerance(s.bits, m), s.for_kernel(for_gradient, a.points is not None))
+    options = (eigenvalue_tolerance(s.bits, m), s.for_kernel(m, for_gradient, a.points is not None))
+    outputs = (*values, *gradients, noisy)
     fault, capped = run_kernel("box", n, *inputs, *options, a.rtol, points, weight, known, *outputs)
     raise_fault(fault, bool(s.validate), a.names, a.sigma, a.index, (a.lower, a.upper))
     return capped
@@ -52,33 +64,39 @@ class BoxGradient(GradientOperator):
 
     @classmethod
     def compute(cls, a: Arguments, *outputs: Tensor) -> None:
-        s = Settings(*a.settings)
+        s, n, m = Settings(*a.settings), a.weight.shape[0], a.sigma.shape[-1]
         wanted = [out if wish else None for out, wish in zip(outputs, a.wanted, strict=True)]
-        if GRADIENTS[s.gradient] == "closed_form" and a.sigma.shape[-1] > AUTO_QUADRATURE:
-            return cls._sum_closed_form(a, wanted)
+        if GRADIENTS[s.gradient] == "closed_form" and m > AUTO_QUADRATURE:
+            return cls._compute_closed_form(a, wanted)
         # Quadrature's gradient must not be divided by GHK's estimate of P.
         known = None if RULES[s.rule] == "ghk" else a.known.contiguous()
-        _run(a, a.weight.shape[0], a.weight, known, None, None, *wanted)
+        adapts = GRADIENTS[s.gradient] == "auto" and s.tilt and m > AUTO_QUADRATURE
+        noisy = doubles(a.sigma, n).zero_() if adapts else None
+        _run(a, n, weight=a.weight, gradients=wanted, known=known, noisy=noisy)
+        if noisy is None or not noisy.any():
+            return None
+        if m <= AUTO_CLOSED_FORM:
+            return cls._add_closed_form(a, wanted, noisy != 0)
+        return warnings.warn(_NOISY, RuntimeWarning, stacklevel=2)
 
     @classmethod
-    def _sum_closed_form(cls, a: Arguments, wanted: list[Tensor | None]) -> None:
-        n, m = a.weight.shape[0], a.sigma.shape[-1]
+    def _compute_closed_form(cls, a: Arguments, wanted: list[Tensor | None]) -> None:
+        n = a.weight.shape[0]
         # One block of draws through the kernel raises for the gradients that do not exist.
         quick = Settings(*a.settings)._replace(draws=1, tilt=0)
         _run(
-            replace(a, settings=quick, rtol=0.0, points=None),
-            n,
-            a.weight,
-            None,
-            None,
-            None,
-            *wanted,
+            replace(a, settings=quick, rtol=0.0, points=None), n, weight=a.weight, gradients=wanted
         )
-        for out in wanted:
-            if out is not None:
-                out.mul_(0)
+        # Below this log P, differences of logarithms are too coarse; bad rows stay NaN.
+        pathwise = ~(a.known > -1e6)
+        _run(a, n, weight=torch.where(pathwise, a.weight, 0), gradients=wanted)
+        cls._add_closed_form(a, wanted, (a.weight != 0) & ~pathwise)
+
+    @classmethod
+    def _add_closed_form(cls, a: Arguments, wanted: list[Tensor | None], chosen: Tensor) -> None:
+        n, m = a.weight.shape[0], a.sigma.shape[-1]
         index, step = matrix_index(a.sigma, a.index, n), max(1, 2**20 // m**4)
-        for rows in torch.arange(n, device="cpu")[a.weight != 0].split(step):
+        for rows in torch.arange(n, device="cpu")[chosen].split(step):
             places = {"sigma": index[rows]}
             for name in cls.inputs[:-1]:
                 if getattr(a, name) is not None:
@@ -119,7 +137,7 @@ class Box(ValueOperator):
     def compute(cls, a: Arguments, *outputs: Tensor) -> None:
         value, error = outputs
         n = len(value)
-        capped = _run(a, n, None, None, value, error if len(error) else None, *[None] * 4)
+        capped = _run(a, n, (value, error if len(error) else None))
         if capped:
             cap = max(MAX_RTOL_DRAWS, Settings(*a.settings).draws)
             cap = cap if a.points is None else len(a.points)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -44,6 +45,11 @@ def partly_observed(
     rest = torch.where(given[:, :, None] | given[:, None, :], identity, matrices)
     lower, upper = torch.where(seen, -math.inf, lower), torch.where(seen, math.inf, upper)
     return log_density + log_box(lower, upper, mean + product, rest, index)
+
+
+def _total(sides: Tensor) -> Tensor:
+    """The order of torch's own sum over a leading axis depends on a row's place in the batch."""
+    return functools.reduce(torch.add, sides.unbind(0))
 
 
 def closed_form(a: Arguments, with_sigma: bool) -> dict[str, Tensor]:
@@ -95,7 +101,7 @@ def closed_form(a: Arguments, with_sigma: bool) -> dict[str, Tensor]:
     one = torch.eye(m, dtype=torch.bool, device=device)
     faces = signs[:, None, None] * shares(one, variance > 0, deviations[:, :, None], finite)
     scores = {("lower", "upper")[side]: face for side, face in zip(present, faces, strict=True)}
-    scores["mean"] = -faces.sum(0)
+    scores["mean"] = -_total(faces)
     if not with_sigma:
         return scores
 
@@ -106,10 +112,10 @@ def closed_form(a: Arguments, with_sigma: bool) -> dict[str, Tensor]:
         corners = deviations[:, None, :, None] * one[i] + deviations[None, :, :, None] * one[j]
         both = finite[:, None, :, i] & finite[None, :, :, j]
         edges = shares(one[i] | one[j], regular, corners.flatten(0, 1), both.flatten(0, 1))
-        edges = (torch.outer(signs, signs).reshape(-1, 1, 1) * edges).sum(0)
+        edges = _total(torch.outer(signs, signs).reshape(-1, 1, 1) * edges)
         off_diagonal = off_diagonal.flatten(1).index_add(1, i * m + j, edges).view(n, m, m)
         off_diagonal = off_diagonal + off_diagonal.mT
-    moment = (faces * deviations).sum(0) + (off_diagonal * by_row(sigma, a.index)).sum(2)
+    moment = _total(faces * deviations) + (off_diagonal * by_row(sigma, a.index)).sum(2)
     diagonal = -moment / by_row(torch.where(variance > 0, variance, 1), a.index)
     scores["sigma"] = 0.5 * (off_diagonal + torch.diag_embed(diagonal))
     return scores

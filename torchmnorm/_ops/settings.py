@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from torchmnorm._limits import AUTO_QUADRATURE, MAX_QUADRATURE, MAX_RTOL_DRAWS
+from torchmnorm._limits import AUTO_CLOSED_FORM, AUTO_QUADRATURE, MAX_QUADRATURE, MAX_RTOL_DRAWS
 
 RULES = ("auto", "gassmann", "ghk")
 ORDERINGS = ("none", "mean", "variance")
@@ -31,7 +31,7 @@ class Settings(NamedTuple):
         closed_form = for_gradient and GRADIENTS[self.gradient] != "pathwise"
         return AUTO_QUADRATURE if RULES[self.rule] == "auto" or closed_form else 1
 
-    def for_kernel(self, for_gradient: bool, own_points: bool) -> list[int]:
+    def for_kernel(self, m: int, for_gradient: bool, own_points: bool) -> list[int]:
         draws = self.draws or (16384 if self.precise else 0)
         return [
             self.quadrature_limit(for_gradient),
@@ -42,4 +42,5 @@ class Settings(NamedTuple):
             draws if own_points else max(draws, MAX_RTOL_DRAWS),
             self.ordering,
             self.tilt,
+            m <= AUTO_CLOSED_FORM,
         ]

@@ -118,12 +118,20 @@ def test_bad_arguments():
         tm.nn.MultinomialProbit()([0, NAN], torch.eye(2))
 
 
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])
 @pytest.mark.parametrize("scale", [1, 1e3, 1e25])
-def test_any_parameters_give_a_valid_matrix(scale):
-    matrix = tm.nn.Correlation(5)
-    torch.nn.init.normal_(matrix.below_diagonal, std=scale)
-    assert (matrix().diagonal() == 1).all() and torch.equal(matrix(), matrix().T)
-    assert 0 < tm.pmnorm(None, 1, None, matrix()) < 1
+@pytest.mark.parametrize("m", [2, 5, 60])
+def test_any_parameters_give_a_positive_definite_matrix(m, scale, dtype):
+    modules = tm.nn.Correlation(m, dtype=dtype), tm.nn.Covariance(m, dtype=dtype)
+    torch.nn.init.normal_(modules[1].log_sd, std=3)
+    for matrix in modules:
+        torch.nn.init.normal_(matrix.below_diagonal, std=scale)
+        assert torch.equal(matrix(), matrix().T)
+        assert torch.linalg.cholesky_ex(matrix().double()).info == 0
+        tm.dmnorm(torch.zeros(m), None, matrix(), log=True).backward()
+        assert matrix.below_diagonal.grad.isfinite().all()
+    assert (modules[0]().diagonal() == 1).all()
+    assert 0 < tm.pmnorm(None, 1, None, modules[0]()) < 1
 
 
 def test_stored_states_keep_their_meaning():

@@ -38,7 +38,10 @@ def _correlation(below_diagonal: Tensor, m: int) -> Tensor:
     # Autocast would round the product to a matrix that need not be valid.
     with torch.autocast(device.type if device.type != "meta" else "cpu", enabled=False):
         product = symmetric(factor @ factor.mT)
-    return torch.where(identity == 1, identity, product)
+    # Such a product is easily singular to rounding, so the correlations shrink by more than that.
+    rounding = torch.finfo(below_diagonal.dtype).eps + 3 * torch.finfo(dtype).eps
+    shrinkage = min(math.sqrt(m) * rounding + m * 1e-14, 0.5)
+    return torch.where(identity == 1, identity, product * (1 - shrinkage))
 
 
 class Correlation(torch.nn.Module):
@@ -87,8 +90,9 @@ class Covariance(Correlation):
 
     def forward(self) -> Tensor:
         """The matrix."""
-        scales = (self.log_sd[:, None] + self.log_sd).exp()
-        return (_correlation(self.below_diagonal, self.m) * scales).to(self.log_sd.dtype)
+        correlation = _correlation(self.below_diagonal, self.m)
+        sd = self.log_sd.to(correlation.dtype).exp()
+        return (correlation * (sd[:, None] * sd)).to(self.log_sd.dtype)
 
 
 class _ProbitLoss(torch.nn.Module):

@@ -19,9 +19,12 @@ def even(sigma):
     return (sigma + sigma.mT) / 2
 
 
-def check_two_orders(f, inputs, **options):
+def check_two_orders(f, inputs, batched=True, **options):
     inputs = leaves(*inputs)
-    assert torch.autograd.gradcheck(f, inputs, check_forward_ad=True, **options)
+    options = {"check_batched_grad": batched, **options}
+    assert torch.autograd.gradcheck(
+        f, inputs, check_forward_ad=True, check_batched_forward_grad=batched, **options
+    )
     assert torch.autograd.gradgradcheck(
         f, inputs, check_fwd_over_rev=True, fast_mode=True, **options
     )
@@ -55,7 +58,6 @@ def test_density(m, given_ind, log):
     check_two_orders(
         lambda x, mean, sigma: tm.dmnorm(x, mean, even(sigma), given_ind=given_ind, log=log),
         (randn(2, 2, m), randn(m), covariance(m, 2) if m < 9 else covariance(m)),
-        **({"rtol": 1e-3}),
     )
 
 
@@ -85,7 +87,8 @@ def test_samples_and_conditional_moments():
             mean, even(sigma), [1], [0.5]
         )
 
-    check_two_orders(draw, (randn(3), covariance(3, 2)))
+    # gradcheck's own vmap refuses any random operation.
+    check_two_orders(draw, (randn(3), covariance(3, 2)), batched=False)
 
 
 @pytest.mark.parametrize(
@@ -169,6 +172,14 @@ def test_vmap_makes_one_kernel_call():
     sigma = covariance(3)
     f = vmap(vmap(lambda upper: tm.pmnorm(None, upper, None, sigma)))
     assert len(kernel_calls(lambda: f(randn(5, 4, 3)))) == 1
+
+
+@pytest.mark.parametrize("f", [tm.dmnorm, lambda *a, log: tm.pmnorm(None, *a, log=log)])
+def test_a_result_may_be_changed_in_place(f):
+    (x,), sigma = leaves(randn(4, 3)), covariance(3)
+    (expected,) = torch.autograd.grad(f(x, None, sigma, log=True).sum(), x)
+    f(x, None, sigma, log=True).mul_(2).sum().backward()
+    close(x.grad, 2 * expected)
 
 
 def test_only_wanted_gradients_are_computed():

@@ -26,7 +26,8 @@ def _along(scores: Gradients, directions: dict[str, Tensor], index: Tensor | Non
             direction = by_row(direction, index)
         # The tangent of an infinite limit may be NaN, and has no effect.
         harmless = (score == 0) & ~direction.isfinite()
-        total = total + (score * torch.where(harmless, 0, direction)).flatten(1).sum(1)
+        terms = score * torch.where(harmless, 0, direction)
+        total = total + terms.sum(tuple(range(1, terms.ndim)))
     return total
 
 
@@ -79,6 +80,10 @@ class GradientOperator(Operator):
         return tuple(doubles(a.sigma, *shape) for shape in shapes)
 
     @classmethod
+    def kept(cls, outputs: Outputs) -> Sequence[Tensor | None]:
+        return ()
+
+    @classmethod
     def pull(
         cls, a: Arguments, outputs: Outputs, cotangents: Sequence[Any], needed: list[str]
     ) -> Gradients:
@@ -121,12 +126,17 @@ class ValueOperator(Operator):
         return count_rows(*(getattr(a, name) for name in cls.differentiable))
 
     @classmethod
+    def kept(cls, outputs: Outputs) -> Sequence[Tensor | None]:
+        # The gradient kernel has a copy if it needs one, so the caller may change the result.
+        return [outputs[0].detach().clone() if "known" in cls.gradient.names else None]
+
+    @classmethod
     def pull(
         cls, a: Arguments, outputs: Outputs, cotangents: Sequence[Any], needed: list[str]
     ) -> Gradients:
         if cotangents[0] is None:
             return {}
-        return cls.gradient.gradients(replace(a, known=outputs[0].detach()), cotangents[0], needed)
+        return cls.gradient.gradients(replace(a, known=outputs[0]), cotangents[0], needed)
 
     @classmethod
     def push(cls, a: Arguments, outputs: Outputs, tangents: dict[str, Tensor]) -> Sequence[Any]:

@@ -83,6 +83,11 @@ class Operator(torch.autograd.Function):
         raise NotImplementedError
 
     @classmethod
+    def kept(cls, outputs: Outputs) -> Sequence[Tensor | None]:
+        """What `pull` gets as its outputs."""
+        return outputs
+
+    @classmethod
     def call(cls, a: Arguments) -> Outputs:
         return _as_tuple(cls.overload(*(getattr(a, name) for name in cls.names)))
 
@@ -101,10 +106,11 @@ class Operator(torch.autograd.Function):
 
     @classmethod
     def setup_context(cls, ctx: Any, inputs: Sequence[Any], output: Any) -> None:
-        saved = [v if isinstance(v, Tensor) else None for v in (*inputs, *_as_tuple(output))]
+        tensors, outputs = [v if isinstance(v, Tensor) else None for v in inputs], _as_tuple(output)
         ctx.constants = [None if isinstance(v, Tensor) else v for v in inputs]
-        ctx.save_for_backward(*saved)
-        ctx.save_for_forward(*saved)
+        if any(ctx.needs_input_grad):
+            ctx.save_for_backward(*tensors, *cls.kept(outputs))
+        ctx.save_for_forward(*tensors, *outputs)
         ctx.set_materialize_grads(False)
 
     @classmethod

@@ -73,6 +73,15 @@ def test_a_variance_far_below_the_original(limits):
     close(variance / (1e-14 / 12 if limits[0] == 0 else 1e-8), 1, 5e-3)
 
 
+@pytest.mark.parametrize("gap", [1e-4, 1e-6, 1e-8])
+def test_a_corner_that_the_correlation_opposes_is_exponential(gap):
+    sigma, corner = equicorrelated(2, 1 - gap), tensor([1, -1])
+    d = tm.TruncatedMultivariateNormal(0, sigma, [1, -INF], [INF, -1])
+    rates = torch.linalg.solve(sigma, corner)
+    close((d.mean - corner) * rates, 1, 1e-2)
+    close(d.variance * rates**2, 1, 1e-2)
+
+
 def test_moments_are_differentiable():
     def moments(loc, sigma, lower, upper):
         d = tm.MultivariateNormalBox(loc, (sigma + sigma.T) / 2).truncate(lower, upper)

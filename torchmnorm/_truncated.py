@@ -166,27 +166,30 @@ class TruncatedMultivariateNormal(ModelDistribution):
         reader, model, low, high = self._read()
         batch, m = Layout(model.sigma, low, high, model.mean).batch, model.size
         mean, sigma = model.full_mean(), symmetric(model.sigma.double())
-
-        def log_p(*own: Tensor) -> Tensor:
-            moved = model._replace(mean=own[0], sigma=own[1] if second else model.sigma)
-            return moved.box(low, high, self._method, True, precise=True)[0].sum()
-
-        own = [mean.expand(*batch, m), model.sigma.double().expand(*batch, m, m)][: 1 + second]
-        slopes = torch.func.grad(log_p, argnums=tuple(range(len(own))))(*own)
-        shift = (sigma @ slopes[0][..., None])[..., 0]
-        moment = mean + shift
-        # A covariance is a difference of large terms. Where too few digits survive it, and for
-        # GHK, the weighted draws give the value, and the formula only its derivatives.
         rule, ghk = read_method(self._method)
         simulated = rule == "ghk" or (rule == "auto" and m > AUTO_QUADRATURE)
-        poor = torch.full_like(moment[..., 0], simulated, dtype=torch.bool)
+
+        def log_p(*own: Tensor) -> tuple[Tensor, Tensor]:
+            moved = model._replace(mean=own[0], sigma=own[1] if second else model.sigma)
+            value, error = moved.box(low, high, self._method, True, not simulated, precise=True)
+            return value.sum(), torch.full_like(value, math.inf) if simulated else error
+
+        own = [mean.expand(*batch, m), model.sigma.double().expand(*batch, m, m)][: 1 + second]
+        slopes, error = torch.func.grad(log_p, tuple(range(len(own))), has_aux=True)(*own)
+        shift = (sigma @ slopes[0][..., None])[..., 0]
+        moment = mean + shift
+        # A moment is a difference of large terms. Where under three digits of the truncated spread
+        # survive it, and for GHK, weighted draws give the value, and the formula its derivatives.
+        terms = (sigma.abs() @ slopes[0].abs()[..., None])[..., 0]
+        doubt = 1e3 * error.clamp(min=1e-11)
+        poor = doubt * (1 + (terms * slopes[0].abs()).sum(-1)) > 1
         if second:
             moment = (
                 symmetric(sigma + 2 * sigma @ slopes[1] @ sigma)
                 - shift[..., :, None] * shift[..., None, :]
             )
-            size = sigma.diagonal(0, -2, -1) + shift * shift
-            poor = poor | (moment.diagonal(0, -2, -1) < 1e-8 * size).any(-1)
+            size = (sigma + 2 * sigma.abs() @ slopes[1].abs() @ sigma.abs()).diagonal(0, -2, -1)
+            poor = (moment.diagonal(0, -2, -1) < doubt[..., None] * (size + terms * terms)).any(-1)
         if is_eager(poor) and not poor.any():
             return reader, moment
         layout, arguments = self._kernel_arguments(model, low, high, batch)

@@ -63,6 +63,21 @@ TMN_OUTLINE Broad draw_carefully(const Interval<Broad>& x, Broad u, Weight& weig
   return y;
 }
 
+// Beyond this tilt, adding it to a draw would round the draw's distance from its limit away.
+constexpr double kHugeTilt = 1e4;
+
+// The quantile u of an interval that lies far from the tilt, where the tilted density is as good
+// as exponential. The interval and the draw are without the tilt.
+TMN_OUTLINE Broad draw_exponentially(const Interval<Broad>& x, double tilt, Broad u,
+                                     Weight& weight) {
+  const Broad limit = tilt > 0 ? x.high : x.low, rate = abs(tilt - limit);
+  const Broad mass = one_minus_exp_neg(rate * x.width);
+  const Broad fall = -log1p(-mass * (tilt > 0 ? 1.0 - u : u));
+  const Broad z = limit + (tilt > 0 ? -fall : fall) / rate;
+  weight.log_rest += log_pdf(z) + fall + log(mass / rate);
+  return z;
+}
+
 // The quantile u of (-inf, limit], or with `sign` -1, of [-limit, inf).
 template <bool Taped>
 TMN_INLINE Broad draw_one_sided(Broad limit, double sign, Broad u, bool wanted, Weight& weight,
@@ -142,13 +157,22 @@ Broad draw_block(const Plan& plan, const Points& points, int64_t first, bool com
         continue;
       }
       const double tilt = plan.tilt[i];
-      Broad shift = shifts[i - top] + tilt;
-      for (int64_t j = top; j < i; ++j) shift = fma(Broad(plan.unit[i][j]), z[j], shift);
+      Broad centre = shifts[i - top];
+      for (int64_t j = top; j < i; ++j) centre = fma(Broad(plan.unit[i][j]), z[j], centre);
       const Interval<double> own = plan.scaled.get(i);
-      Interval<Broad> x{own.low - shift, own.high - shift, own.width};
+      Interval<Broad> x{(own.low - tilt) - centre, (own.high - tilt) - centre, own.width};
       const bool wanted = complete || i + 1 + plan.followers[i] < plan.size;
       const Broad u = wanted ? points.at(axis++, first, weight.product) : Broad(0.5);
       Step* step = Taped ? tape + i : nullptr;
+      if (abs(tilt) > kHugeTilt && plan.followers[i] == 0 &&
+          all((tilt > 0 ? -x.high : x.low) > kHugeTilt)) {
+        Weight changed = weight, unused;
+        if (step) draw_carefully(Interval<Broad>(x), u, unused, step);
+        z[i] =
+            draw_exponentially({own.low - centre, own.high - centre, own.width}, tilt, u, changed);
+        weight = changed;
+        continue;
+      }
       Broad y;
       if (plan.followers[i] > 0 || own.width < 1e-3 ||
           any((x.high < -kLinearReach) | (x.low > kLinearReach))) {

@@ -141,6 +141,7 @@ inline void truncated_moments(const TruncatedJob& job, const Runtime& runtime) {
       mean[i] /= total;
       for (int64_t j = 0; j <= i; ++j)
         covariance[i * m + j] = covariance[j * m + i] = products[i][j] / total - mean[i] * mean[j];
+      covariance[i * m + i] = max(0.0, covariance[i * m + i]);
     }
     for (int64_t i = 0; i < m; ++i) mean[i] += origin[i] + entry(job.boxes.mean, row, i);
     return total > 0 ? kSound : kEmptyBox;

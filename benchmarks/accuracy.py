@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import argparse
-import multiprocessing
 import warnings
 from collections.abc import Callable
 from functools import partial
+from multiprocessing.pool import Pool
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 from scipy import stats
 
+import torchmnorm as tm
 from benchmarks.report import machine, publish, save, table
-from tests.reference import cases, errors
+from tests.reference import cases, errors, exact
 
 # The method, the regime, the dimensions, a generator, and the number of cases at full size.
 Group = tuple[str, str, tuple[int, ...], Callable[..., dict], int]
@@ -24,6 +25,7 @@ def _pair(rng: np.random.Generator, m: int, regime: str) -> dict:
     return cases.pair_case(rng, regime)
 
 
+GRADIENTS = ("pathwise", "closed_form", "auto")
 EXTREMES = ("nearly singular", "far tail", "narrow")
 GROUPS: list[Group] = [
     *(("auto", r, (1,), cases.factor_case, 100) for r in ("bulk", "tail")),
@@ -51,6 +53,26 @@ def score(seed: int, job: tuple[int, int]) -> tuple[float, ...]:
             value = np.log(law.cdf(case["upper"], lower_limit=case["lower"]))
         theirs = abs(value - case["log_p"]) if np.isfinite(value) else np.inf
     return case["log_p"], *errors(case, method=method), theirs
+
+
+def score_gradients(seed: int, variance: float, number: int) -> list[float]:
+    """The error of each kind of gradient, where the factor leaves each component this variance."""
+    rng = np.random.default_rng([seed, number])
+    m = rng.integers(7, 13)
+    loadings, diag = rng.integers(24, 40, m) / 32 * rng.choice([-1, 1], m), np.full(m, variance)
+    upper = loadings * rng.normal() + np.sqrt(diag) * rng.normal(size=m) + 0.5
+    case = {"lower": np.full(m, -np.inf), "upper": upper, "mean": np.zeros(m)}
+    case["sigma"] = np.outer(loadings, loadings) + np.diag(diag)
+    case |= exact.one_factor(case["lower"], upper, loadings, diag)
+    return [errors(case, method=tm.GHK(gradient=kind))[1] for kind in GRADIENTS]
+
+
+def gradient_table(pool: Pool, seed: int) -> str:
+    rows = []
+    for variance in (2.0**-1, 2.0**-4, 2.0**-7, 2.0**-10, 2.0**-16):
+        found = np.array(pool.map(partial(score_gradients, seed, variance), range(40)))
+        rows.append([f"{variance:.1g}", *(f"{np.median(e):.0e} / {e.max():.0e}" for e in found.T)])
+    return table(["least eigenvalue", *(f'`"{kind}"`' for kind in GRADIENTS)], rows)
 
 
 def summary(group: Group, results: np.ndarray) -> list[str]:
@@ -99,7 +121,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--scale", type=float, default=1, help="multiplies the number of cases")
     options = parser.parse_args()
-    with multiprocessing.Pool(initializer=torch.set_num_threads, initargs=(1,)) as pool:
+    with Pool(initializer=torch.set_num_threads, initargs=(1,)) as pool:
         results = [
             np.array(
                 pool.map(
@@ -110,6 +132,7 @@ def main() -> None:
             )
             for k, g in enumerate(GROUPS)
         ]
+        publish("accuracy.md", "gradients", gradient_table(pool, options.seed))
     header = ["method", "m", "regime", "cases", "least log P", "median", "worst", "worst gradient"]
     rows = map(summary, GROUPS, results)
     log_p, ours, _, _, theirs = np.vstack(results).T

@@ -42,6 +42,19 @@ def in_new_process(expression: str, **variables: str) -> float:
     return float(subprocess.check_output(command, env=os.environ | variables))
 
 
+def _nearly_singular(m: int, n: int) -> tuple[Tensor, Tensor]:
+    loadings = torch.from_numpy(cases.factor_model(np.random.default_rng(m), m)[0])
+    sigma = loadings @ loadings.T + 1e-4 * torch.eye(m)
+    return tm.rmnorm(n, None, sigma, generator=torch.Generator().manual_seed(0)), sigma
+
+
+def _opposed_tails(m: int, n: int) -> float:
+    rho = -0.6 / (m - 1)
+    sigma = rho + (1 - rho) * torch.eye(m, dtype=torch.float64)
+    x = tm.rmnorm(n, None, sigma, generator=torch.Generator().manual_seed(0))
+    return timed(log_cdf, x - 6, sigma) / timed(log_cdf, x, sigma)
+
+
 def variants() -> str:
     found: dict[str, list[str]] = {}
     for m, n in ROWS.items():
@@ -55,7 +68,9 @@ def variants() -> str:
             "with gradients": timed(with_gradient, log_cdf, x, sigma),
             "a `sigma` per row": timed(log_cdf, x, sigma.repeat(n, 1, 1)),
             "tails: every limit less 6": timed(log_cdf, x - 6, sigma),
+            "the same, against negative correlations": base * _opposed_tails(m, n),
             "tails: every limit times 8": timed(log_cdf, x * 8, sigma),
+            "nearly singular: rank 2 plus 1e-4": timed(log_cdf, *_nearly_singular(m, n // 10)) * 10,
             "two-sided boxes, 1.5 wide": timed(tm.pmnorm, x - 1.5, x, None, sigma, log=True),
             "given two more components": timed(tm.pmnorm, None, wide[:, 2:], None, joint, **given),
             "float32": timed(log_cdf, x.float(), sigma.float()),

@@ -106,7 +106,7 @@ def test_auto_leaves_the_pathwise_gradient_near_a_singular_matrix(log):
 
 def test_auto_warns_where_the_closed_form_would_be_too_slow():
     with pytest.warns(RuntimeWarning, match="nearly singular"):
-        tm.pmnorm_grad(None, 0, None, equicorrelated(21, 0.999))
+        tm.pmnorm_grad(None, 0, None, equicorrelated(21, 0.9999))
 
 
 def test_auto_drops_unbounded_components_row_by_row():

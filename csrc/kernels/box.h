@@ -303,9 +303,7 @@ class BoxBatch {
     put_value(row, estimate.log_p, estimate.error + 1e-12);
     if (!job_.log) weight *= exp_full(Slim(estimate.log_p))[0];
     if (!gradients_ || weight == 0 || estimate.log_p == -kInf) return;
-    // Near a singular matrix the integrand has steps, and their few draws carry the derivative.
-    // Far out that noise is small beside the gradient itself.
-    if (job_.noisy && !reader.problem.singular && ghk.is_stiff() && estimate.log_p > -1e4) {
+    if (job_.noisy && ghk.is_noisy(estimate)) {
       job_.noisy[row] = 1;
       if (job_.skip_noisy) return;
     }

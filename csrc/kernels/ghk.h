@@ -148,7 +148,11 @@ class Ghk {
     }
   }
 
-  bool is_stiff() const { return plan_->is_stiff(); }
+  // Near a singular matrix the integrand has steps, and their few draws carry the derivative. Far
+  // out that noise is small beside the gradient itself; followers make kinks, not steps.
+  bool is_noisy(const Estimate& estimate) const {
+    return plan_->least_sd() > 0 && plan_->least_sd() < 0.04 && estimate.log_p > -1e4;
+  }
 
  private:
   static constexpr int kGroups = 8, kMostPieces = 64;

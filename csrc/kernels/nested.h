@@ -4,6 +4,7 @@
 #pragma once
 
 #include "bivariate_tail.h"
+#include "features.h"
 #include "memory.h"
 
 namespace tmn::TMN_TARGET {
@@ -12,17 +13,19 @@ class NestedIntegral {
  public:
   // `row` is the same in every lane.
   NestedIntegral(const Box& row, double log_floor, const Context& context)
-      : row_(row), context_(context), pivot_(choose_pivot(row)), rest_(row, pivot_) {
+      : row_(row),
+        context_(context),
+        pivot_(choose_pivot(row)),
+        rest_(row, pivot_),
+        // Nodes are offsets from the origin, so that a narrow interval keeps its width.
+        origin_(row.x[pivot_].width[0] < 1 ? row.x[pivot_].low[0] : 0),
+        features_(row, rest_, origin_) {
     const Interval<V>& x = row.x[pivot_];
-    // Nodes are offsets from the origin, so that a narrow interval keeps its width.
-    const bool narrow = x.width[0] < 1;
-    origin_ = narrow ? x.low[0] : 0;
-    start_ = narrow ? 0 : x.low[0];
-    stop_ = narrow ? x.width[0] : x.high[0];
+    start_ = x.low[0] - origin_;
+    stop_ = x.width[0] < 1 ? x.width[0] : x.high[0];
     if (row.m == 3 && rest_.inverse_sd[0][0] > 0 && rest_.inverse_sd[1][0] > 0) {
       pair_variance_ = unexplained(rest_.correlation(0, 1)).high[0];
     }
-    find_features();
     top_ = find_window();
     if (top_ > log_floor - kDepth) integrate();
   }
@@ -87,17 +90,12 @@ class NestedIntegral {
 
  private:
   static constexpr int kNodes = tables::kPanelSize, kProbes = 16, kMaxPanels = 600;
-  static constexpr int kMaxFeatures = 2 * 5 + 8 * pairs(5) + 8 * 10;
   static constexpr double kDepth = 32;
-  static_assert(kMaxQuadrature <= 6 && 3 * kMaxFeatures < kMaxPanels);
+  static_assert(3 * Features::kMost < kMaxPanels);
 
   struct Panel {
     double from, to;
     double peak, sum, doubt;  // the last two in units of exp(peak)
-  };
-  // A place where the integrand turns, within about `width`.
-  struct Feature {
-    double place, width;
   };
 
   static M everyone() { return V::first_lanes(kLanes); }
@@ -118,62 +116,6 @@ class NestedIntegral {
       if (score < least) least = score, best = i;
     }
     return best;
-  }
-
-  // Steps, where another component's limit meets its conditional mean, and ridges, where the
-  // active limit passes from one component to another.
-  void find_features() {
-    for (int j = 0; j < row_.m - 1; ++j) {
-      const Interval<V>& x = row_.x[rest_.other(j)];
-      const double scale = rest_.inverse_sd[j][0], slope = rest_.slope(j).high[0];
-      const double limits[] = {x.low[0], x.high[0]};
-      for (const double limit : limits) add_feature(limit, slope, scale > 0 ? 1 / scale : 0);
-      for (int k = 0; k < row_.m - 1; ++k) {
-        if (k == j) continue;
-        const Interval<V>& y = row_.x[rest_.other(k)];
-        const double r = rest_.correlation(j, k).high[0], pull = r * rest_.inverse_sd[k][0];
-        const double sd = sqrt(max(1 - r * r, 0.0)), others[] = {y.low[0], y.high[0]};
-        for (const double limit : limits) {
-          for (const double other : others) {
-            add_feature(limit * scale - other * pull, slope * scale - rest_.slope(k).high[0] * pull,
-                        sd);
-          }
-        }
-      }
-      for (int k = 0; k < j; ++k) {
-        for (int l = 0; l < k; ++l) find_meetings({j, k, l});
-      }
-    }
-  }
-
-  // Where the limits of three nearly dependent components meet in one point. Their dependence is
-  // the largest column of the adjugate.
-  void find_meetings(const int (&three)[3]) {
-    double r[3], weights[3];
-    int free = 0;
-    for (int a = 0; a < 3; ++a) {
-      r[a] = rest_.correlation(three[(a + 1) % 3], three[(a + 2) % 3]).high[0];
-      if (abs(r[a]) < abs(r[free])) free = a;
-    }
-    const int b = (free + 1) % 3, c = (free + 2) % 3;
-    weights[free] = 1 - r[free] * r[free];
-    weights[b] = r[b] * r[free] - r[c], weights[c] = r[c] * r[free] - r[b];
-    const double determinant = weights[free] + weights[b] * r[c] + weights[c] * r[b];
-    for (int corner = 0; corner < 8; ++corner) {
-      double offset = 0, slope = 0;
-      for (int a = 0; a < 3; ++a) {
-        const Interval<V>& x = row_.x[rest_.other(three[a])];
-        const double weight = weights[a] * rest_.inverse_sd[three[a]][0];
-        offset += weight * (corner >> a & 1 ? x.low[0] : x.high[0]);
-        slope += weight * rest_.slope(three[a]).high[0];
-      }
-      add_feature(offset, slope, sqrt(max(determinant * weights[free], 0.0)));
-    }
-  }
-
-  void add_feature(double offset, double slope, double sd) {
-    const double place = offset / slope - origin_;
-    if (is_finite(place)) features_[feature_count_++] = {place, sd / abs(slope)};
   }
 
   // From the origin to a triple's inner box, in the pair's own metric.
@@ -245,12 +187,10 @@ class NestedIntegral {
 
   // With a singular matrix the integrand is zero outside an interval, which ends at features.
   double search_support(double& best) {
-    double cuts[kMaxFeatures + 2] = {max(start_, -1e140)}, top = -kInf;
+    double cuts[Features::kMost + 2] = {max(start_, -1e140)}, top = -kInf;
     int count = 1;
-    for (int k = 0; k < feature_count_; ++k) {
-      if (features_[k].place > start_ && features_[k].place < stop_) {
-        insert(cuts, count, features_[k].place);
-      }
+    for (const Feature& feature : features_) {
+      if (feature.place > start_ && feature.place < stop_) insert(cuts, count, feature.place);
     }
     insert(cuts, count, min(stop_, 1e140));
     for (int first = 0; first + 1 < count; first += kLanes) {
@@ -309,10 +249,9 @@ class NestedIntegral {
   }
 
   void integrate() {
-    double cuts[3 * kMaxFeatures + 2] = {left_, right_};
+    double cuts[3 * Features::kMost + 2] = {left_, right_};
     int count = 2;
-    for (int k = 0; k < feature_count_; ++k) {
-      const Feature& feature = features_[k];
+    for (const Feature& feature : features_) {
       if (feature.width > (right_ - left_) / 24) continue;
       for (int side = -1; side <= 1; ++side) {
         const double place = feature.place + 7 * side * feature.width;
@@ -370,13 +309,14 @@ class NestedIntegral {
   const Context& context_;
   const int pivot_;
   Conditional rest_;
-  double origin_, start_, stop_, left_ = 0, right_ = 0;
+  const double origin_;
+  const Features features_;
+  double start_, stop_, left_ = 0, right_ = 0;
   double pair_variance_ = 0;  // of a nonsingular triple's inner pair
   double top_ = 0;            // the peak as the probes saw it
   double peak_ = -kInf, inherited_error_ = 0;
-  Feature features_[kMaxFeatures];
   Panel panels_[kMaxPanels];
-  int feature_count_ = 0, panel_count_ = 0;
+  int panel_count_ = 0;
 };
 
 }  // namespace tmn::TMN_TARGET

@@ -86,12 +86,11 @@ struct Plan {
     }
   }
 
-  // Whether the earlier components all but determine one.
-  bool is_stiff() const {
-    for (int64_t i = 0; i < size; ++i) {
-      if (followers[i] < 0 || scale[i] < 0.1) return true;
-    }
-    return false;
+  // The least sd of a component given the earlier ones; a follower's is 0.
+  double least_sd() const {
+    double least = 1;
+    for (int64_t i = 0; i < size; ++i) least = min(followers[i] < 0 ? 0 : scale[i], least);
+    return least;
   }
 
  private:

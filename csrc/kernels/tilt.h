@@ -168,7 +168,7 @@ class Planner {
     rigorous = tilt && tilter_.solve(source, plan_, false, tolerance, runtime);
     // Near a singular matrix, the greedy order can take a limit that binds too late for any tilt
     // to serve it, and Newton's method can start too far off.
-    const bool stiff = tilt && plan_.is_stiff() && (!rigorous || plan_.bound < -5);
+    const bool stiff = tilt && plan_.least_sd() < 0.1 && (!rigorous || plan_.bound < -5);
     if (stiff && mode_.find(source, runtime) == Mode::kFound) {
       plan_.factorise(source, ordering, extra, mode_.side, runtime);
       for (int64_t i = 0; i < plan_.size; ++i) {

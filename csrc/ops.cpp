@@ -125,10 +125,11 @@ Integers moments(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Optional
   return run(active_kernels().truncated_moments, job);
 }
 
-// Sweeps on `given`; without it, takes square roots.
-Integers matrix(Tensor sigma, OptionalTensor given, double tolerance, Tensor result,
-                Tensor summary) {
+// Sweeps on `given`; without it, takes square roots. Without a result, only checks.
+Integers matrix(Tensor sigma, OptionalTensor given, double tolerance, OptionalTensor result,
+                OptionalTensor summary) {
   const int64_t m = dimension_of(sigma), count = sigma.size(0);
+  STD_TORCH_CHECK(!result == !summary, "a result needs a summary");
   const MatrixJob job{m,
                       matrices_of(sigma, std::nullopt, count),
                       tolerance,
@@ -190,8 +191,8 @@ STABLE_TORCH_LIBRARY(torchmnorm_kernels, library) {
       "moments(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Tensor? index, "
       "float tolerance, int draws, Tensor sobol, Tensor(a!) first, Tensor(b!) second) -> int[]");
   library.def(
-      "matrix(Tensor sigma, Tensor? given, float tolerance, Tensor(a!) result, "
-      "Tensor(b!) summary) -> int[]");
+      "matrix(Tensor sigma, Tensor? given, float tolerance, Tensor(a!)? result, "
+      "Tensor(b!)? summary) -> int[]");
   library.def("matvec(Tensor matrices, Tensor right, Tensor? index, Tensor(a!) result) -> int[]");
   library.def(
       "outer_sum(int rows, Tensor left, Tensor right, Tensor? index, Tensor(a!) result) -> int[]");

@@ -89,11 +89,11 @@ class ProblemReader {
     const int64_t matrix = is_shared(boxes.sigma) ? 0 : matrix_of(boxes.sigma, row);
     if (matrix != matrix_ || count != boxes.m) {
       read_correlation(boxes.sigma, matrix, components, count, problem.r,
-                       inverse_sd.zeros(padded(count)));
+                       inverse_sd.zeros(padded(count)), runtime);
       problem.singular = false, ++problem.edition;
       if (verdict == kSingular) {
         Square u;
-        u.assign(problem.r);
+        u.assign(problem.r, runtime);
         problem.singular = !(cholesky(u, runtime) > 10 * singular_pivot(count));
       }
     }

@@ -16,49 +16,52 @@ TMN_INLINE bool is_usable(Fault fault) { return fault <= kSingular; }
 // The correlations of `count` components (all, if `components` is null). A component of zero
 // variance is uncorrelated with the rest, and its inverse sd is 0.
 inline void read_correlation(const Matrices& sigma, int64_t matrix, const int64_t* components,
-                             int64_t count, Square& r, double* inverse_sd) {
+                             int64_t count, Square& r, double* inverse_sd, const Runtime& runtime) {
   const auto at = [&](int64_t i) { return components ? components[i] : i; };
-  r.zeros(count);
+  r.zeros(count, runtime);
   for (int64_t i = 0; i < count; ++i) {
     const double variance = entry(sigma, matrix, at(i), at(i));
     inverse_sd[i] = variance > 0 ? 1 / sqrt(variance) : 0;
+  }
+  for_rows(runtime, count, [&](int64_t i) {
     r[i][i] = 1;
     for (int64_t j = 0; j < i; ++j) {
       r[i][j] = r[j][i] =
           symmetric_entry(sigma, matrix, at(i), at(j)) * inverse_sd[i] * inverse_sd[j];
     }
-  }
+  });
 }
 
-inline Fault inspect_entries(const Matrices& sigma, int64_t matrix, int64_t m) {
+// Reads the upper triangle of one matrix into `u`, and checks each entry.
+inline Fault inspect_entries(const Matrices& sigma, int64_t matrix, int64_t m, Square& u,
+                             const Runtime& runtime) {
   Buffer<double> sd(m);
-  bool finite = true, symmetric = true, signs = true;
-  for (int64_t i = 0; i < m; ++i) {
-    const double variance = entry(sigma, matrix, i, i);
-    finite &= is_finite(variance);
-    signs &= variance >= 0;
-    sd[i] = sqrt(abs(variance));
-    for (int64_t j = 0; j < i; ++j) {
+  for (int64_t i = 0; i < m; ++i) sd[i] = sqrt(abs(entry(sigma, matrix, i, i)));
+  u.zeros(m, runtime);
+  unsigned faults = 0;
+  for_rows(runtime, m, [&](int64_t i) {
+    bool finite = true, symmetric = true, signs = entry(sigma, matrix, i, i) >= 0;
+    for (int64_t j = i; j < m; ++j) {
       const double a = entry(sigma, matrix, i, j), b = entry(sigma, matrix, j, i);
       finite &= is_finite(a) && is_finite(b);
-      symmetric &= abs(a - b) <= kAsymmetryLimit * sd[i] * sd[j];
-      signs &= a == 0 || (sd[i] > 0 && sd[j] > 0);
+      symmetric &= abs(a - b) <= kAsymmetryLimit * sd[j] * sd[i];
+      signs &= b == 0 || (sd[i] > 0 && sd[j] > 0);
+      u[i][j] = 0.5 * a + 0.5 * b;
     }
-  }
-  return !finite ? kSigmaNotFinite : !symmetric ? kAsymmetric : !signs ? kIndefinite : kSound;
+    const unsigned found =
+        !finite << kSigmaNotFinite | !symmetric << kAsymmetric | !signs << kIndefinite;
+    if (found) __atomic_fetch_or(&faults, found, __ATOMIC_RELAXED);
+  });
+  return faults ? Fault(__builtin_ctz(faults)) : kSound;
 }
 
 // Reads one matrix into `u` and factorises it; u is its Cholesky factor if the answer is kSound.
 inline Fault inspect(const Matrices& sigma, int64_t matrix, int64_t m, double tolerance, Square& u,
                      const Runtime& runtime) {
-  if (const Fault fault = inspect_entries(sigma, matrix, m)) return fault;
-  u.zeros(m);
-  for (int64_t i = 0; i < m; ++i) {
-    for (int64_t j = i; j < m; ++j) u[i][j] = symmetric_entry(sigma, matrix, i, j);
-  }
+  if (const Fault fault = inspect_entries(sigma, matrix, m, u, runtime)) return fault;
   if (cholesky(u, runtime) > singular_pivot(m)) return kSound;
   Buffer<double> inverse_sd(m);
-  read_correlation(sigma, matrix, nullptr, m, u, inverse_sd);
+  read_correlation(sigma, matrix, nullptr, m, u, inverse_sd, runtime);
   for (int64_t i = 0; i < m; ++i) u[i][i] += tolerance;
   return cholesky(u, runtime) > 0 ? kSingular : kIndefinite;
 }

@@ -78,13 +78,26 @@ TMN_OUTLINE Broad draw_exponentially(const Interval<Broad>& x, double tilt, Broa
   return z;
 }
 
-// The quantile u of (-inf, limit], or with `sign` -1, of [-limit, inf).
+template <class T>
+TMN_INLINE T mass_below(T limit, T& bell) {
+  const T reach = min(abs(limit), T(kLinearRange));
+  bell = exp_in_range(-0.5 * reach * reach);
+  const T q = bell * scaled_tail(reach);
+  return select(limit < 0.0, q, 1.0 - q);
+}
+
+// The quantile u of (-inf, limit], or with `sign` -1, of [-limit, inf). A `uniform` limit is the
+// same for every draw.
 template <bool Taped>
-TMN_INLINE Broad draw_one_sided(Broad limit, double sign, Broad u, bool wanted, Weight& weight,
-                                Step* step) {
-  const Broad reach = min(abs(limit), Broad(kLinearRange));
-  const Broad bell = exp_in_range(-0.5 * reach * reach), q = bell * scaled_tail(reach);
-  const Broad mass = select(limit < 0.0, q, 1.0 - q);
+TMN_INLINE Broad draw_one_sided(Broad limit, double sign, Broad u, bool uniform, bool wanted,
+                                Weight& weight, Step* step) {
+  Broad bell, mass;
+  if (uniform) {
+    Slim one_bell;
+    mass = mass_below(Slim(limit.v[0][0]), one_bell).v[0][0], bell = one_bell.v[0][0];
+  } else {
+    mass = mass_below(limit, bell);
+  }
   weight.multiply(mass);
   if (sign < 0) u = 1.0 - u;
   const Broad y = wanted ? quantile(u * mass) : Broad(0);
@@ -184,7 +197,8 @@ Broad draw_block(const Plan& plan, const Points& points, int64_t first, bool com
         weight = changed;
       } else if (own.low == -kInf || own.high == kInf) {
         const bool upper = own.low == -kInf;
-        y = draw_one_sided<Taped>(upper ? x.high : -x.low, upper ? 1 : -1, u, wanted, weight, step);
+        y = draw_one_sided<Taped>(upper ? x.high : -x.low, upper ? 1 : -1, u, i == 0, wanted,
+                                  weight, step);
       } else {
         y = draw_two_sided<Taped>(x, u, wanted, weight, step);
       }

@@ -12,7 +12,7 @@ class FactorSplit {
   const Problem* of(const Problem& problem, const Runtime& runtime) {
     const int64_t m = problem.size();
     if (m < 4 || problem.singular) return nullptr;
-    if (problem.edition != edition_) pays_ = fit(problem.r) && scale(problem.r, runtime);
+    if (problem.edition != edition_) pays_ = fit(problem.r, runtime) && scale(problem.r, runtime);
     edition_ = problem.edition;
     if (!pays_) return nullptr;
     split_.x.resize(m + 1);
@@ -26,7 +26,7 @@ class FactorSplit {
   static constexpr double kMostLeft = 0.2;
 
   // Least squares on the correlations, by iterated principal axes. Gives false for a poor fit.
-  bool fit(const Square& r) {
+  bool fit(const Square& r, const Runtime& runtime) {
     const int64_t m = r.size, room = padded(m);
     double *f = loadings_.zeros(room), *image = work_.zeros(room), total = 0;
     int64_t heaviest = 0;
@@ -38,7 +38,7 @@ class FactorSplit {
     double eigenvalue = 0;
     for (int step = 0; step < 16; ++step) {
       for (int64_t i = 0; i < room; ++i) image[i] = (min(f[i] * f[i], 1.0) - 1) * f[i];
-      add_rows(image, r[0], r.stride, f, 1, m, 0, m);
+      add_product(r, f, image, runtime);
       eigenvalue = dot(f, image, room) / dot(f, f, room);
       const double length = sqrt(eigenvalue / dot(image, image, room));
       for (int64_t i = 0; i < room; ++i) f[i] = length * image[i];
@@ -54,7 +54,7 @@ class FactorSplit {
     const int64_t m = r.size;
     double* f = loadings_;
     Square& u = split_.r;
-    u.assign(r);
+    u.assign(r, runtime);
     if (!(cholesky(u, runtime) > 0)) return false;
     copy<double>(work_, f, m);
     cholesky_solve(u, work_);
@@ -75,12 +75,12 @@ class FactorSplit {
       removed -= log(1 - low * f[i] * f[i]);
     }
     if (!(removed > (1 - kMostLeft) * total)) return false;
-    split_.r.zeros(m + 1);
+    split_.r.zeros(m + 1, runtime);
     split_.r[0][0] = 1;
-    for (int64_t i = 0; i < m; ++i) {
+    for_rows(runtime, m, [&](int64_t i) {
       split_.r[0][i + 1] = split_.r[i + 1][0] = sqrt(low) * f[i];
       copy(split_.r[i + 1] + 1, r[i], m);
-    }
+    });
     return true;
   }
 

@@ -279,7 +279,6 @@ TMN_OUTLINE PathSum gassmann(const Box& box, M active, const Effort& effort,
 
 // How far the matrix is from singular: the least variance of a component given the others.
 TMN_OUTLINE V least_residual_variance(const Box& box) {
-  if (box.m == 2) return fma(-box.r[0].high, box.r[0].high, 1);
   return with_size(box.m, [&](auto tag) {
     V r[pairs(tag.kSize)], variances[tag.kSize], least = 1;
     for (int k = 0; k < pairs(tag.kSize); ++k) r[k] = box.r[k].high;

@@ -51,41 +51,82 @@ inline double dot(const double* a, const double* b, int64_t count) {
   return sum;
 }
 
+// body(i) for the rows of a matrix, shared among the threads if it is large.
+template <class F>
+TMN_INLINE void for_rows(const Runtime& runtime, int64_t size, F body) {
+  const auto range = [&](int64_t begin, int64_t end) {
+    for (int64_t i = begin; i < end; ++i) body(i);
+  };
+  size < 128 ? range(0, size) : parallel_ranges(runtime, size, 32, range);
+}
+
 // A square matrix with padded rows, and spare rows so that a last tile may overhang.
 struct Square {
   int64_t size = 0, stride = 0;
   Buffer<double> data;
 
-  void zeros(int64_t new_size) {
+  void zeros(int64_t new_size) { fill_from(0, reserve(new_size)); }
+  // Touching fresh pages is much of the cost of a large matrix, so the threads share that too.
+  void zeros(int64_t new_size, const Runtime& runtime) {
+    fill_from(new_size, reserve(new_size));
+    for_rows(runtime, size, [&](int64_t i) { __builtin_memset((*this)[i], 0, stride * 8); });
+  }
+  void assign(const Square& other, const Runtime& runtime) {
+    fill_from(other.size, reserve(other.size));
+    for_rows(runtime, size, [&](int64_t i) { __builtin_memcpy((*this)[i], other[i], stride * 8); });
+  }
+  TMN_INLINE double* operator[](int64_t row) const { return data + row * stride; }
+
+ private:
+  int64_t reserve(int64_t new_size) {
     size = new_size;
     stride = padded(size);
     // A power of two would map a whole column to one cache set.
     if (stride % 64 == 0) stride += Slim::kLanes;
-    data.zeros((size + kTile) * stride + kTile);
+    const int64_t count = (size + kTile) * stride + kTile;
+    data.reserve(count);
+    return count;
   }
-  void assign(const Square& other) {
-    zeros(other.size);
-    copy<double>(data, other.data, size * stride);
+  void fill_from(int64_t row, int64_t count) {
+    __builtin_memset((*this)[row], 0, (count - row * stride) * 8);
   }
-  TMN_INLINE double* operator[](int64_t row) const { return data + row * stride; }
 };
+
+// y += a x, for a symmetric `a`.
+inline void add_product(const Square& a, const double* x, double* y, const Runtime& runtime) {
+  const auto columns = [&](int64_t begin, int64_t end) {
+    add_rows(y, a[0], a.stride, x, 1, a.size, begin, end);
+  };
+  a.size < 256 ? columns(0, a.size) : parallel_ranges(runtime, a.size, 128, columns);
+}
 
 // Overwrites the upper triangle of `a` with U, where a = U'U. Gives the smallest ratio of a pivot
 // to its diagonal entry, and stops at the first that is not positive.
 inline double cholesky(Square& a, const Runtime& runtime) {
-  constexpr int64_t kSmall = 32;
-  double on_stack[kSmall];
-  Buffer<double> on_heap;
-  double* weights = a.size <= kSmall ? on_stack : on_heap.reserve(a.size);
-  double smallest = 1;
+  constexpr int64_t kPanel = 32, kColumns = 64;
+  double weights[kPanel], diagonals[kPanel], smallest = 1;
+  Buffer<double> panel;
   for (int64_t j = 0; j < a.size; ++j) {
-    if (j % 64 == 63) runtime.poll();
+    const int64_t top = j / kPanel * kPanel, rows = min(kPanel, a.size - top);
+    for (int64_t r = 0; r < rows && j == top; ++r) diagonals[r] = a[top + r][top + r];
+    if (j == top && top > 0) {
+      // The earlier rows update a whole panel at once, a block of columns at a time.
+      panel.reserve(kPanel * a.size);
+      for (int64_t k = 0; k < top; ++k) {
+        for (int64_t r = 0; r < rows; ++r) panel[k * kPanel + r] = -a[k][top + r];
+      }
+      const auto update = [&](int64_t begin, int64_t end) {
+        for (int64_t r = 0; r < rows; ++r)
+          add_rows(a[top + r], a[0], a.stride, panel + r, kPanel, top, top + begin, top + end);
+      };
+      a.size < 128 ? update(0, a.size - top)
+                   : parallel_ranges(runtime, a.size - top, kColumns, update);
+    }
     double* row = a[j];
-    const double diagonal = row[j];
-    for (int64_t k = 0; k < j; ++k) weights[k] = -a[k][j];
-    add_rows(row, a[0], a.stride, weights, 1, j, j, a.size);
+    for (int64_t k = top; k < j; ++k) weights[k - top] = -a[k][j];
+    add_rows(row, a[top], a.stride, weights, 1, j - top, j, a.size);
     if (!(row[j] > 0)) return 0;
-    smallest = min(smallest, row[j] / diagonal);
+    smallest = min(smallest, row[j] / diagonals[j - top]);
     const double root = sqrt(row[j]), inverse = 1 / root;
     fill(row, j, 0.0);
     row[j] = root;

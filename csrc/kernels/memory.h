@@ -152,7 +152,13 @@ struct Lanes {
   TMN_OUTLINE T strided(const void* data, bool single, int64_t offset, int64_t stride) const {
     if (!is_run()) return gather<T>(data, single, [&](int i) { return offset + row(i) * stride; });
     offset += first * stride;
+    const char* later =
+        static_cast<const char*>(data) + (single ? 4 : 8) * (offset + 8 * T::kLanes * stride);
+    for (int64_t line = 0; line < T::kLanes / 4 && stride <= 2; ++line)
+      __builtin_prefetch(later + 64 * line);
     if (stride == 1 && !single) return T::load(static_cast<const double*>(data) + offset);
+    // A constant stride turns the loads into shuffles.
+    if (stride == 2) return gather<T>(data, single, [&](int i) { return offset + i * 2; });
     return gather<T>(data, single, [&](int i) { return offset + i * stride; });
   }
   TMN_OUTLINE T indexed(const Matrices& x, int64_t offset) const {

@@ -15,7 +15,7 @@ class Mode {
 
   Outcome find(const Problem& problem, const Runtime& runtime) {
     size_ = problem.size();
-    swept_.assign(problem.r);
+    swept_.assign(problem.r, runtime);
     point.zeros(size_), pull.zeros(size_), side.zeros(size_), column_.reserve(padded(size_));
     for (int64_t round = 0; round < 10 * size_; ++round) {
       int64_t worst = -1;

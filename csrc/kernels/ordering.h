@@ -58,11 +58,15 @@ struct Plan {
                  const Runtime& runtime) {
     size = problem.size();
     bound = 0;
-    order.reserve(size), followers.reserve(size), x.resize(size), factor.zeros(size);
+    order.reserve(size), followers.reserve(size), x.resize(size), factor.zeros(size, runtime);
     centre.zeros(padded(size)), tilt.zeros(size), work.reserve(padded(size));
     fill(scale.reserve(padded(size)), padded(size), 1.0);
     fill(variance.reserve(padded(size)), padded(size), 1.0);
-    for (int64_t i = 0; i < size; ++i) order[i] = i, x.set(i, problem.x.get(i));
+    one_sided = true;
+    for (int64_t i = 0; i < size; ++i) {
+      order[i] = i, x.set(i, problem.x.get(i));
+      one_sided &= x.width[i] == kInf;
+    }
     for (int64_t j = 0, steps = 1; j < size; j += 1 + followers[j], ++steps) {
       if (steps % 32 == 0) runtime.poll();
       if (ordering != kOrderNone && j >= fixed) exchange(j, tightest(j, ordering, urgent), j);
@@ -77,13 +81,14 @@ struct Plan {
         scale[place] = factor[j][place];
       }
     }
-    unit.zeros(size), scaled.resize(size);
-    for (int64_t i = 0, leader = 0; i < size; ++i) {
-      if (followers[i] >= 0) leader = i;
+    unit.zeros(size, runtime), scaled.resize(size);
+    for_rows(runtime, size, [&](int64_t i) {
+      int64_t leader = i;
+      while (followers[leader] < 0) --leader;
       const double inverse = 1 / scale[i], a = x.low[i] * inverse, b = x.high[i] * inverse;
       scaled.set(i, {min(a, b), max(a, b), x.width[i] * abs(inverse)});
       for (int64_t j = 0; j < leader; ++j) unit[i][j] = factor[j][i] * inverse;
-    }
+    });
   }
 
   // The least sd of a component given the earlier ones; a follower's is 0.
@@ -95,13 +100,18 @@ struct Plan {
 
  private:
   Buffer<double> variance, work;
+  bool one_sided = true;
 
   int64_t tightest(int64_t first, Ordering ordering, const double* urgent) {
     if (first + 1 == size) return first;
     for (int64_t i = first / Slim::kLanes * Slim::kLanes; i < size; i += Slim::kLanes) {
       const Slim inverse_sd = 1.0 / sqrt(max(Slim::load(variance + i), Slim(1e-300)));
       const Interval<Slim> z = x.standardised(i, Slim::load(centre + i), inverse_sd);
-      (ordering == kOrderMean ? log_mass(z) : truncated(z).variance).store(work + i);
+      // A one-sided interval's mass and variance both rise with its limit.
+      const Slim score = one_sided                ? Folded<Slim>(z).near
+                         : ordering == kOrderMean ? log_mass(z)
+                                                  : truncated(z).variance;
+      score.store(work + i);
     }
     int64_t best = first;
     const auto is_urgent = [&](int64_t i) { return urgent && urgent[order[i]] != 0; };

@@ -54,7 +54,8 @@ TMN_INLINE Attempt first_attempt(const Box& box, M active, V log_floor, const Co
   }
   attempt.pending = active;
   const double limit = box.m == 2 ? kPairWellConditioned : kWellConditioned;
-  M tried = active & (least_residual_variance(box) > limit);
+  const V r = box.r[0].high;
+  M tried = active & ((box.m == 2 ? fma(-r, r, 1) : least_residual_variance(box)) > limit);
   // A pair this far out is cheaper by the tail rule than by a wasted try.
   for (int i = 0; i < 2 && box.m == 2; ++i) {
     tried = tried & ((log_floor > -kInf) | (max(box.x[i].low, -box.x[i].high) < 4.5));

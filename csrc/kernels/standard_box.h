@@ -86,7 +86,9 @@ class Conditional {
     Wide inverse[kMaxQuadrature];
     for (int j = 0; j < box_.m; ++j) {
       const Wide variance = unexplained(slope(j));
-      inverse[j] = select(variance.high > 0.0, inverse_root(variance), Wide{0, 0});
+      // Only a correlation needs the low part.
+      const Wide root = box_.m > 1 ? inverse_root(variance) : Wide{inverse_sqrt(variance.high), 0};
+      inverse[j] = select(variance.high > 0.0, root, Wide{0, 0});
       inverse_sd[j] = inverse[j].high;
       for (int k = 0; k < j; ++k) {
         const Wide covariance = whole.r[pair(other(j), other(k))] - slope(j) * slope(k);

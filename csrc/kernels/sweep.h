@@ -12,6 +12,12 @@ template <class F>
 void for_each_matrix(const MatrixJob& job, const Runtime& runtime, F body) {
   const int64_t m = job.m;
   const Verdicts verdicts(job.sigma, m, job.tolerance, runtime);
+  if (!job.result) {
+    for (int64_t k = 0; k < job.sigma.count; ++k) {
+      if (!is_usable(verdicts.of_row(k))) return report_fault(runtime, k, verdicts.of_row(k));
+    }
+    return;
+  }
   parallel_ranges(runtime, job.sigma.count, ceil_div(100000, m * m * m + 100),
                   [&](int64_t begin, int64_t end) {
                     Square square;

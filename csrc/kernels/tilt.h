@@ -20,6 +20,7 @@ class Tilter {
   // the best one seen, or zero. The search starts at plan.centre, which may be `near` the answer.
   bool solve(const Problem& problem, Plan& plan, bool near, double tolerance,
              const Runtime& runtime) {
+    runtime_ = &runtime;
     prepare(problem, plan);
     State *now = &states_[0], *trial = &states_[1];
     copy<double>(now->y, plan.centre, room_);
@@ -28,7 +29,7 @@ class Tilter {
     for (int step = 0; step < kMaxSteps; ++step) {
       converged = now->misfit <= tolerance;
       if (now->objective < plan.bound || converged) adopt(*now, plan);
-      if (converged || !direction(*now, runtime)) break;
+      if (converged || !direction(*now)) break;
       bool accepted = false;
       for (double length = 1; length > 1e-12 && !accepted; length *= 0.4) {
         for (int64_t i = 0; i < room_; ++i) trial->y[i] = fma(length, step_[i], now->y[i]);
@@ -54,15 +55,15 @@ class Tilter {
 
   void prepare(const Problem& problem, const Plan& plan) {
     size_ = plan.size, room_ = padded(size_);
-    a_.zeros(size_);
+    a_.zeros(size_, *runtime_);
     fill(sd_.reserve(room_), room_, 1.0);
-    for (int64_t i = 0; i < size_; ++i) {
+    for_rows(*runtime_, size_, [&](int64_t i) {
       const double* row = problem.r[plan.order[i]];
       for (int64_t j = 0; j < size_; ++j) a_[i][j] = row[plan.order[j]];
       const bool follows = plan.followers[i] < 0;
       sd_[i] = follows ? kSoftness : plan.scale[i];
       a_[i][i] = follows ? 1 : 1 - sd_[i] * sd_[i];
-    }
+    });
     for (State& s : states_) {
       s.y.reserve(room_), s.eta.reserve(room_), s.variance.reserve(room_);
       s.residual.reserve(room_);
@@ -72,7 +73,7 @@ class Tilter {
 
   void multiply(const double* v, double* image) const {
     fill(image, room_, 0.0);
-    add_rows(image, a_[0], a_.stride, v, 1, size_, 0, size_);
+    add_product(a_, v, image, *runtime_);
   }
 
   void evaluate(const Plan& plan, State& s) const {
@@ -98,14 +99,14 @@ class Tilter {
   }
 
   // With v the truncated variances, solves (A + D^2 / (1 - v)) u = A eta - y; eta moves by -u.
-  bool direction(const State& s, const Runtime& runtime) {
+  bool direction(const State& s) {
     for (int64_t i = 0; i < size_; ++i) ridge_[i] = sd_[i] * sd_[i] / max(1 - s.variance[i], 1e-12);
     if (size_ > kMaxDirect) {
-      conjugate_gradients(s.residual, runtime);
+      conjugate_gradients(s.residual);
     } else {
-      system_.assign(a_);
+      system_.assign(a_, *runtime_);
       for (int64_t i = 0; i < size_; ++i) system_[i][i] += ridge_[i];
-      if (!(cholesky(system_, runtime) > 0)) return false;
+      if (!(cholesky(system_, *runtime_) > 0)) return false;
       copy<double>(solution_, s.residual, size_);
       cholesky_solve(system_, solution_);
     }
@@ -117,13 +118,13 @@ class Tilter {
   }
 
   // For large systems, where a factorisation a step would cost more than the draws.
-  void conjugate_gradients(const double* right, const Runtime& runtime) {
+  void conjugate_gradients(const double* right) {
     double *rest = work_.zeros(3 * room_), *path = rest + room_, *image = path + room_;
     copy(rest, right, size_);
     fill<double>(solution_, size_, 0.0);
     double previous = 1, goal = 0;
     for (int64_t step = 0; step < 2 * size_; ++step) {
-      runtime.poll();
+      runtime_->poll();
       for (int64_t i = 0; i < size_; ++i) image[i] = rest[i] / (a_[i][i] + ridge_[i]);
       const double norm = dot(rest, image, size_);
       if (step == 0) goal = 1e-4 * norm;
@@ -149,6 +150,7 @@ class Tilter {
     }
   }
 
+  const Runtime* runtime_ = nullptr;
   int64_t size_ = 0, room_ = 0;
   Square a_, system_;
   State states_[2];

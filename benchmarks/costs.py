@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import os
 import subprocess
 import sys
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,13 +15,14 @@ from torch import Tensor
 
 import torchmnorm as tm
 from benchmarks.report import duration, table
-from benchmarks.workloads import best_time, draws_and_sigma, with_gradient
+from benchmarks.workloads import best_time, best_times, draws_and_sigma, with_gradient
 from tests.reference import cases
 from torchmnorm import _C
 from torchmnorm._extension import run_kernel
 from torchmnorm._ops.special import Special
 
 ROWS = {2: 10**6, 3: 10**5, 4: 2000, 5: 1000, 10: 1000}
+OPPOSED, SINGULAR = "the same, against negative correlations", "nearly singular: rank 2 plus 1e-4"
 
 
 def log_cdf(x: Tensor, sigma: Tensor) -> Tensor:
@@ -29,7 +30,7 @@ def log_cdf(x: Tensor, sigma: Tensor) -> Tensor:
 
 
 def timed(f: Callable[..., object], *arguments: object, **options: object) -> float:
-    return best_time(functools.partial(f, *arguments, **options))
+    return best_time(partial(f, *arguments, **options))
 
 
 def bulk_time(m: int) -> float:
@@ -48,33 +49,37 @@ def _nearly_singular(m: int, n: int) -> tuple[Tensor, Tensor]:
     return tm.rmnorm(n, None, sigma, generator=torch.Generator().manual_seed(0)), sigma
 
 
-def _opposed_tails(m: int, n: int) -> float:
+def _opposed(m: int, n: int) -> tuple[Tensor, Tensor]:
     rho = -0.6 / (m - 1)
     sigma = rho + (1 - rho) * torch.eye(m, dtype=torch.float64)
-    x = tm.rmnorm(n, None, sigma, generator=torch.Generator().manual_seed(0))
-    return timed(log_cdf, x - 6, sigma) / timed(log_cdf, x, sigma)
+    return tm.rmnorm(n, None, sigma, generator=torch.Generator().manual_seed(0)), sigma
 
 
 def variants() -> str:
     found: dict[str, list[str]] = {}
     for m, n in ROWS.items():
-        (x, sigma), (wide, joint), base = (
-            draws_and_sigma(m, n),
-            draws_and_sigma(m + 2, n),
-            bulk_time(m),
-        )
+        (x, sigma), (wide, joint) = draws_and_sigma(m, n), draws_and_sigma(m + 2, n)
         given = {"given_ind": [0, 1], "given_x": wide[:, :2], "log": True}
-        times = {
-            "with gradients": timed(with_gradient, log_cdf, x, sigma),
-            "a `sigma` per row": timed(log_cdf, x, sigma.repeat(n, 1, 1)),
-            "tails: every limit less 6": timed(log_cdf, x - 6, sigma),
-            "the same, against negative correlations": base * _opposed_tails(m, n),
-            "tails: every limit times 8": timed(log_cdf, x * 8, sigma),
-            "nearly singular: rank 2 plus 1e-4": timed(log_cdf, *_nearly_singular(m, n // 10)) * 10,
-            "two-sided boxes, 1.5 wide": timed(tm.pmnorm, x - 1.5, x, None, sigma, log=True),
-            "given two more components": timed(tm.pmnorm, None, wide[:, 2:], None, joint, **given),
-            "float32": timed(log_cdf, x.float(), sigma.float()),
+        opposed, against = _opposed(m, n)
+        calls = {
+            "bulk": partial(log_cdf, x, sigma),
+            "opposed bulk": partial(log_cdf, opposed, against),
+            "with gradients": partial(with_gradient, log_cdf, x, sigma),
+            "a `sigma` per row": partial(log_cdf, x, sigma.repeat(n, 1, 1)),
+            "tails: every limit less 6": partial(log_cdf, x - 6, sigma),
+            OPPOSED: partial(log_cdf, opposed - 6, against),
+            "tails: every limit times 8": partial(log_cdf, x * 8, sigma),
+            SINGULAR: partial(log_cdf, *_nearly_singular(m, n // 10)),
+            "two-sided boxes, 1.5 wide": partial(tm.pmnorm, x - 1.5, x, None, sigma, log=True),
+            "given two more components": partial(
+                tm.pmnorm, None, wide[:, 2:], None, joint, **given
+            ),
+            "float32": partial(log_cdf, x.float(), sigma.float()),
         }
+        times = dict(zip(calls, best_times(*calls.values()), strict=True))
+        base = times.pop("bulk")
+        times[OPPOSED] *= base / times.pop("opposed bulk")
+        times[SINGULAR] *= 10
         for target in reversed(_C.supported_targets()[:-1]):
             times[f"target {target}"] = in_new_process(
                 f"bulk_time({m})", TORCHMNORM_CPU_TARGET=target
@@ -114,13 +119,15 @@ def threads() -> str:
             chain["sigma"],
             tm.GHK(draws),
         )
+
+    def run(count: int, x: Tensor, sigma: Tensor, method: str | tm.GHK) -> None:
+        torch.set_num_threads(count)
+        tm.pmnorm(None, x, None, sigma, log=True, method=method)
+
     rows = []
-    for name, (x, sigma, method) in works.items():
-        times = []
-        for count in (2, 1):
-            torch.set_num_threads(count)
-            times.append(timed(tm.pmnorm, None, x, None, sigma, log=True, method=method))
-        rows.append([name, duration(times[1]), f"{times[1] / times[0]:.2f}x"])
+    for name, work in works.items():
+        two, one = best_times(*(partial(run, count, *work) for count in (2, 1)))
+        rows.append([name, duration(one), f"{one / two:.2f}x"])
     return table(["work", "one thread", "gain from two"], rows)
 
 
@@ -143,7 +150,8 @@ def peak_memory(m: int, n: int) -> float:
 def growth() -> str:
     rows = []
     for m, n in ((2, 10**6), (3, 10**5), (5, 10**4), (10, 2000)):
-        small, large = (timed(with_gradient, log_cdf, *draws_and_sigma(m, k)) for k in (n, 10 * n))
+        sizes = (draws_and_sigma(m, k) for k in (n, 10 * n))
+        small, large = best_times(*(partial(with_gradient, log_cdf, *s) for s in sizes))
         # A fixed threshold stops the allocator from reusing memory that is already resident.
         peaks = [
             in_new_process(f"peak_memory({m}, {k})", MALLOC_MMAP_THRESHOLD_="65536")

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 import torchmnorm as tm
 from benchmarks import costs, peers, workloads
 from benchmarks.report import duration, machine, publish, save, table
-from benchmarks.workloads import Work, best_time, draws_and_sigma, with_gradient
+from benchmarks.workloads import Work, best_time, best_times, draws_and_sigma, with_gradient
 
 Results = list[tuple[Work, dict[str, peers.Result]]]
 
@@ -98,13 +98,11 @@ def single() -> str:
 def step() -> str:
     x, sigma = draws_and_sigma(3, 256)
     inputs = (torch.zeros_like(x), sigma.repeat(256, 1, 1))
-    ours, theirs = (
-        best_time(lambda f=f: with_gradient(f, *inputs))
-        for f in (
-            lambda loc, s: tm.MultivariateNormalBox(loc, s).log_cdf(x),
-            lambda loc, s: torch.distributions.MultivariateNormal(loc, s).log_prob(x),
-        )
+    steps = (
+        lambda loc, s: tm.MultivariateNormalBox(loc, s).log_cdf(x),
+        lambda loc, s: torch.distributions.MultivariateNormal(loc, s).log_prob(x),
     )
+    ours, theirs = best_times(*(lambda f=f: with_gradient(f, *inputs) for f in steps))
     return (
         f"With 256 rows, m = 3 and a `sigma` per row, building the distribution, `log_cdf` and "
         f"`backward` take {duration(ours)}. torch's `log_prob` on the same shapes takes "

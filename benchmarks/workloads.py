@@ -28,6 +28,11 @@ def best_time(f: Callable[[], object], budget: float = 0.6) -> float:
     return min(times)
 
 
+def best_times(*fs: Callable[[], object]) -> list[float]:
+    """Takes turns, so that a slow spell of the machine does not fall on one side of a ratio."""
+    return np.min([[best_time(f, 0.15) for f in fs] for _ in range(5)], 0).tolist()
+
+
 def with_gradient(f: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
     value = f(*(tensor.detach().requires_grad_() for tensor in inputs))
     value.sum().backward()

@@ -150,3 +150,20 @@ def test_threads_and_random_state_do_not_matter(threads, name, m, n):
     assert all(
         torch.equal(a, b) for other in results[1:] for a, b in zip(results[0], other, strict=True)
     )
+
+
+@pytest.mark.kernels
+def test_a_large_matrix_is_shared_among_threads_with_the_same_bits():
+    sigma, x, threads, found = covariance(300), randn(300), torch.get_num_threads(), []
+    try:
+        for count in (1, 3):
+            torch.set_num_threads(count)
+            log_p = tm.pmnorm(None, x + 2, None, sigma, log=True, method=tm.GHK(64))
+            found.append(torch.stack([log_p, tm.dmnorm(x, None, sigma, log=True)]))
+    finally:
+        torch.set_num_threads(threads)
+    assert torch.equal(*found)
+    close(found[0][1], torch.distributions.MultivariateNormal(0 * x, sigma).log_prob(x), 1e-11)
+    sigma[290, 7] += 0.01
+    with pytest.raises(ValueError, match=r"not symmetric .* \(7, 290\)"):
+        tm.dmnorm(x, None, sigma)

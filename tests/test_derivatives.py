@@ -174,11 +174,10 @@ def test_vmap_makes_one_kernel_call():
     assert len(kernel_calls(lambda: f(randn(5, 4, 3)))) == 1
 
 
-@pytest.mark.parametrize("f", [tm.dmnorm, lambda *a, log: tm.pmnorm(None, *a, log=log)])
-def test_a_result_may_be_changed_in_place(f):
+def test_a_density_may_be_changed_in_place_like_torchs():
     (x,), sigma = leaves(randn(4, 3)), covariance(3)
-    (expected,) = torch.autograd.grad(f(x, None, sigma, log=True).sum(), x)
-    f(x, None, sigma, log=True).mul_(2).sum().backward()
+    expected = -x @ sigma.inverse()
+    tm.dmnorm(x, None, sigma, log=True).mul_(2).sum().backward()
     close(x.grad, 2 * expected)
 
 

@@ -54,6 +54,7 @@ def samples():
         "student_log_cdf": (left, *leaves(3 + mean.abs()), 0),
         "truncated_sample": (*truncated, torch.arange(4), 5),
         "truncated_moments": (*truncated, 256, 0),
+        "require_covariance": (sigma.detach(), 52, "a b c"),
         "require": (torch.ones(3, dtype=torch.bool), ""),
     }
 

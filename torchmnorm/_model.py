@@ -55,9 +55,7 @@ class Model(NamedTuple):
         """Raises now for what a kernel would find wrong with the mean or sigma."""
         if self.validate:
             self.check_mean()
-            singular = self._replace(sigma=self.sigma.detach()).root()[1]
-            # Using the result keeps a compiler from dropping the call.
-            self.require(singular >= 0, self.names.split()[1] + " is invalid in row {row}")
+            _ops.require_covariance(self.sigma.detach(), self.bits, f"x {self.names}")
 
     def with_marginals(self, marginals: Marginals) -> Model:
         """Component i keeps its mean and variance, and its score has mean 0 and variance 1."""

@@ -1,7 +1,7 @@
 """The kernels as functional torch operators on rows: see operator.py and rows.py."""
 
 from torchmnorm._ops.box import box
-from torchmnorm._ops.checks import require
+from torchmnorm._ops.checks import require, require_covariance
 from torchmnorm._ops.density import density
 from torchmnorm._ops.matrices import square_root, sweep
 from torchmnorm._ops.products import matvec
@@ -15,6 +15,7 @@ __all__ = [
     "log_quantile",
     "matvec",
     "require",
+    "require_covariance",
     "scaled_tail",
     "square_root",
     "student_log_cdf",

@@ -127,8 +127,8 @@ class ValueOperator(Operator):
 
     @classmethod
     def kept(cls, outputs: Outputs) -> Sequence[Tensor | None]:
-        # The gradient kernel has a copy if it needs one, so the caller may change the result.
-        return [outputs[0].detach().clone() if "known" in cls.gradient.names else None]
+        # A result that the gradient does not need may be changed in place.
+        return outputs[:1] if "known" in cls.gradient.names else [None]
 
     @classmethod
     def pull(
@@ -136,7 +136,8 @@ class ValueOperator(Operator):
     ) -> Gradients:
         if cotangents[0] is None:
             return {}
-        return cls.gradient.gradients(replace(a, known=outputs[0]), cotangents[0], needed)
+        known = None if outputs[0] is None else outputs[0].detach()
+        return cls.gradient.gradients(replace(a, known=known), cotangents[0], needed)
 
     @classmethod
     def push(cls, a: Arguments, outputs: Outputs, tangents: dict[str, Tensor]) -> Sequence[Any]:

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 LIBRARY = torch.library.Library("torchmnorm", "DEF")
+_CPU = torch._C.DispatchKey.CPU
 
 Arguments = SimpleNamespace
 Gradients = Mapping[str, Tensor | None]
@@ -39,6 +40,12 @@ def replace(a: Arguments, **changes: Any) -> Arguments:
 
 def doubles(like: Tensor, *shape: int) -> Tensor:
     return like.new_empty(shape, dtype=torch.float64)
+
+
+def _is_recorded(values: Sequence[Any]) -> bool:
+    return forward_ad._current_level >= 0 or (
+        torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
+    )
 
 
 def _as_tuple(result: Any) -> Outputs:
@@ -174,7 +181,13 @@ class Operator(torch.autograd.Function):
         LIBRARY.impl(name, on_cpu, "CPU")
         # No transform is active at this key, so Function.apply's slow preamble can be skipped.
         base: Any = super(torch.autograd.Function, cls)
-        LIBRARY.impl(name, base.apply, "Autograd")
+
+        def with_autograd(keys: Any, *values: Any) -> Any:
+            # The Function and its second dispatch cost more than a small batch's kernel.
+            plain = (keys & torch._C._after_ADInplaceOrView_keyset).highestPriorityTypeId() == _CPU
+            return on_cpu(*values) if plain and not _is_recorded(values) else base.apply(*values)
+
+        LIBRARY.impl(name, with_autograd, "Autograd", with_keyset=True)
         LIBRARY.impl(name, cls.apply, "FuncTorchDynamicLayerFrontMode")
         torch.library.register_fake(
             overload, lambda *values: cls._result(cls.allocate(cls._bind(values))), lib=LIBRARY

@@ -42,7 +42,8 @@ sanitize: .venv/.test
 	cd build/sanitized && targets=$$( \
 		$(SANITIZED_PYTHON) -c "from torchmnorm import _C; print(*_C.supported_targets())") && \
 		for target in $$targets; do \
-		TORCHMNORM_CPU_TARGET=$$target $(SANITIZED_PYTHON) -m pytest -s -m kernels || exit 1; done
+		TORCHMNORM_CPU_TARGET=$$target $(SANITIZED_PYTHON) -m pytest -s \
+		-m "kernels and not slow" || exit 1; done
 
 SANITIZED_PYTHON = ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \

@@ -66,8 +66,14 @@ def test_a_repeated_component_changes_nothing(m, tolerance, shift):
     close(found.upper, torch.cat([expected.upper, tensor([0])]), 100 * tolerance)
 
 
-@pytest.mark.parametrize("jitter", [0, 1e-12])
-@pytest.mark.parametrize("m", [5, 12, 30])
+@pytest.mark.parametrize(
+    ("m", "jitter"),
+    [
+        (5, 0),
+        pytest.param(5, 1e-12, marks=pytest.mark.slow),
+        *itertools.product([12, 30], [0, 1e-12]),
+    ],
+)
 def test_far_out_the_nearest_point_of_a_flat_box_decides(m, jitter):
     rng = np.random.default_rng(m)
     for _ in range(40):

@@ -1,0 +1,44 @@
+"""Stores what a user could have saved with the installed release, and the results that it gave.
+
+    python -m tools.store_release <folder in tests/releases>
+
+Run it once for each release, with that release installed. tests/test_releases.py loads them all.
+"""
+
+from __future__ import annotations
+
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import torch
+
+from tests.releases import samples
+
+
+def export(program: torch.nn.Module, path: Path) -> None:
+    exported = torch.export.export(program, samples.program_inputs())
+    for node in exported.graph.nodes:
+        # These name the files of the machine that made them.
+        node.meta.pop("stack_trace", None)
+        node.meta.pop("from_node", None)
+    torch.export.save(exported, path)
+
+
+def main() -> None:
+    folder = Path(sys.argv[1])
+    folder.mkdir(parents=True)
+    torch.manual_seed(0)
+    objects = samples.objects()
+    results = {name: samples.exercise(item) for name, item in objects.items()}
+    results["program"] = samples.Program()(*samples.program_inputs())
+    pickles = {name: pickle.dumps(item) for name, item in objects.items()}
+    torch.save(pickles, folder / "pickles.pt")
+    torch.save(results, folder / "results.pt")
+    export(samples.Program(), folder / "program.pt2")
+    (folder / "schemas.json").write_text(json.dumps(samples.schemas(), indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -49,7 +49,7 @@ class NinjaBuild(build_ext):
     def build_extension(self, ext: Extension) -> None:
         source, torch = Path("csrc").resolve(), torch_folder()
         compiler = shlex.split(os.environ.get("CXX", "c++"))
-        common = ["-std=c++20", "-fPIC", "-fvisibility=hidden"]
+        common = ["-std=c++20", "-fPIC", "-fvisibility=hidden", f"-I{source}"]
         extra = shlex.split(os.environ.get("CXXFLAGS", ""))
         binding = ["-O2", *STABLE_ABIS, "-isystem", str(torch / "include")]
         binding += ["-isystem", sysconfig.get_path("include")]
@@ -57,9 +57,14 @@ class NinjaBuild(build_ext):
         targets = {"baseline": [], **(X86_TARGETS if machine.startswith("x86_64") else {})}
 
         # Baseline objects link first, so any symbol that they share with a target is theirs.
-        objects = {name: (f"{name}.cpp", binding) for name in ("dispatch", "module", "ops")}
+        files = sorted(source.glob("*/*.cpp"))
+        bound = [file for file in files if file.parent.name == "binding"]
+        objects = {f"binding-{file.stem}": (file, binding) for file in bound}
         for name, flags in targets.items():
-            objects[name] = ("target.cpp", [*KERNEL_FLAGS, *flags, f"-DTMN_TARGET={name}"])
+            target = [*KERNEL_FLAGS, *flags, f"-DTMN_TARGET={name}"]
+            for file in files:
+                if file not in bound:
+                    objects[f"{name}-{file.parent.name}-{file.stem}"] = (file, target)
         link = ["-shared", f"-L{torch / 'lib'}", "-ltorch_cpu"]
         link += ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
         link += shlex.split(os.environ.get("LDFLAGS", ""))
@@ -74,7 +79,7 @@ class NinjaBuild(build_ext):
             f"build extension: link {' '.join(f'{name}.o' for name in objects)}",
         ]
         for name, (file, flags) in objects.items():
-            lines.append(f"build {name}.o: compile {escaped(source / file)}")
+            lines.append(f"build {name}.o: compile {escaped(file)}")
             lines.append(f"  flags = {command(flags + extra)}")
         recipe = "\n".join(lines) + "\n"
         # One lasting folder for each set of flags keeps every kind of rebuild incremental.
@@ -89,7 +94,9 @@ class NinjaBuild(build_ext):
 
 
 setup(
-    ext_modules=[Extension("torchmnorm._C", sources=["csrc/ops.cpp"], py_limited_api=True)],
+    ext_modules=[
+        Extension("torchmnorm._C", ["csrc/binding/module.cpp"], py_limited_api=True)
+    ],
     cmdclass={"build_ext": NinjaBuild},
     options={"bdist_wheel": {"py_limited_api": "cp310"}},
 )

@@ -18,8 +18,8 @@ from benchmarks.report import duration, table
 from benchmarks.workloads import best_time, best_times, draws_and_sigma, with_gradient
 from tests.reference import cases
 from torchmnorm import _C
-from torchmnorm._extension import run_kernel
 from torchmnorm._ops.special import Special
+from torchmnorm._plumbing.extension import run_kernel
 
 ROWS = {2: 10**6, 3: 10**5, 4: 2000, 5: 1000, 10: 1000}
 OPPOSED, SINGULAR = "the same, against negative correlations", "nearly singular: rank 2 plus 1e-4"

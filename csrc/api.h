@@ -3,7 +3,7 @@
 // Note [One copy per target]
 // The kernels are compiled once per CPU target. The linker keeps one copy of any inline function
 // or template that two targets share, and that copy may hold AVX instructions. So this header
-// defines no function, everything in simd/ and kernels/ lives in the target's own namespace, and
+// defines no function, everything outside binding/ lives in the target's own namespace, and
 // none of it uses a std:: template or a global with a run-time initialiser.
 //
 // Note [Same bits]
@@ -43,7 +43,7 @@ struct Output {
   const int64_t* index;
 };
 
-// Mirrored by Fault in torchmnorm/_faults.py.
+// Mirrored by Fault in torchmnorm/_plumbing/faults.py.
 enum Fault : uint8_t {
   kSound,
   kSingular,
@@ -74,6 +74,36 @@ struct Runtime {
   int threads;
   Report* report;
 };
+
+enum Target { kBaseline, kAvx2, kAvx512, kTargets };
+
+// A kernel's entry point on each CPU target. binding/dispatch.h picks one.
+template <class Job>
+struct Kernel {
+  void (*on[kTargets])(const Job&, const Runtime&);
+};
+
+#if defined(__x86_64__)
+#define TMN_COPIES(name) baseline::name, avx2::name, avx512::name
+#else
+#define TMN_COPIES(name) baseline::name
+#endif
+
+// Declares the function that a file in kernels/ defines, and `kernel::name` for the binding.
+#define TMN_KERNEL(name, Job)                     \
+  namespace baseline {                            \
+  void name(const Job&, const Runtime&);          \
+  }                                               \
+  namespace avx2 {                                \
+  void name(const Job&, const Runtime&);          \
+  }                                               \
+  namespace avx512 {                              \
+  void name(const Job&, const Runtime&);          \
+  }                                               \
+  namespace kernel {                              \
+  constexpr Kernel<Job> name{{TMN_COPIES(name)}}; \
+  }                                               \
+  static_assert(true)
 
 enum Ordering { kOrderNone, kOrderMean, kOrderVariance };
 
@@ -169,25 +199,17 @@ struct StudentJob {
   double* result;
 };
 
-struct Kernels {
-  const char* name;
-  void (*box)(const BoxJob&, const Runtime&);
-  void (*box_gradient)(const BoxJob&, const Runtime&);
-  void (*density)(const DensityJob&, const Runtime&);
-  void (*density_gradient)(const DensityJob&, const Runtime&);
-  void (*truncated_sample)(const TruncatedJob&, const Runtime&);
-  void (*truncated_moments)(const TruncatedJob&, const Runtime&);
-  void (*sweep)(const MatrixJob&, const Runtime&);
-  void (*square_root)(const MatrixJob&, const Runtime&);
-  void (*matvec)(const ProductJob&, const Runtime&);
-  void (*outer_sum)(const ProductJob&, const Runtime&);
-  void (*special)(const SpecialJob&, const Runtime&);
-  void (*student_tail)(const StudentJob&, const Runtime&);
-};
-
-// The best target of this CPU, or the one that TORCHMNORM_CPU_TARGET names.
-const Kernels& active_kernels();
-// The targets that this CPU can run, best last, ending in a null pointer.
-const Kernels* const* supported_kernels();
+TMN_KERNEL(box_values, BoxJob);
+TMN_KERNEL(box_gradients, BoxJob);
+TMN_KERNEL(density_values, DensityJob);
+TMN_KERNEL(density_gradients, DensityJob);
+TMN_KERNEL(truncated_sample, TruncatedJob);
+TMN_KERNEL(truncated_moments, TruncatedJob);
+TMN_KERNEL(sweep, MatrixJob);
+TMN_KERNEL(square_root, MatrixJob);
+TMN_KERNEL(matvec, ProductJob);
+TMN_KERNEL(outer_sum, ProductJob);
+TMN_KERNEL(special, SpecialJob);
+TMN_KERNEL(student_tail, StudentJob);
 
 }  // namespace tmn

@@ -2,9 +2,9 @@
 
 from torchmnorm import bounds, marginals, nn
 from torchmnorm._distribution import MultivariateNormalBox
-from torchmnorm._extension import show_config
 from torchmnorm._functions import cmnorm, dmnorm, pmnorm, rmnorm
 from torchmnorm._methods import GHK, Gassmann
+from torchmnorm._plumbing.extension import show_config
 from torchmnorm._scores import dmnorm_grad, pmnorm_grad
 from torchmnorm._sequences import halton, richtmyer
 from torchmnorm._truncated import TruncatedMultivariateNormal

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchmnorm import _ops
+from torchmnorm._formulas.closed_form import partly_observed
 from torchmnorm._layout import Layout
 from torchmnorm._methods import Method, box_options
 from torchmnorm._model import Model
-from torchmnorm._ops.closed_form import partly_observed
-from torchmnorm._ops.operator import is_eager
-from torchmnorm._ops.rows import TRUSTED, by_row, matrix_index
+from torchmnorm._plumbing.operator import is_eager
+from torchmnorm._plumbing.rows import TRUSTED, by_row, matrix_index
 
 
 def _group(observed: Tensor, layout: Layout) -> tuple[Tensor, Tensor, Tensor | None]:

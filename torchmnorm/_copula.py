@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchmnorm import _ops
 from torchmnorm._arguments import Reader
-from torchmnorm._ops.operator import is_eager
 from torchmnorm._ops.special import log_cdf, log_normal_pdf
+from torchmnorm._plumbing.operator import is_eager
 from torchmnorm.marginals import Marginal, Normal
 
 # One per component: its marginal and that marginal's parameters, or None if it is normal.

@@ -27,7 +27,7 @@ from torchmnorm._functions import MarginalList
 from torchmnorm._layout import Layout
 from torchmnorm._methods import Method, read_method
 from torchmnorm._model import Model
-from torchmnorm._ops.rows import TRUSTED
+from torchmnorm._plumbing.rows import TRUSTED
 from torchmnorm._truncated import TruncatedMultivariateNormal
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmnorm._arguments import Indices, TensorLike, read_flag, read_integer
 from torchmnorm._call import Call, standard_noise
 from torchmnorm._methods import Method
-from torchmnorm._ops.rows import symmetric
+from torchmnorm._plumbing.rows import symmetric
 from torchmnorm.marginals import Marginal
 
 MarginalList = Sequence[Marginal | None]

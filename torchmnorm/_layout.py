@@ -1,4 +1,4 @@
-"""From tensors with any batch shape to the operators' rows: see _ops/rows.py."""
+"""From tensors with any batch shape to the operators' rows: see _plumbing/rows.py."""
 
 from __future__ import annotations
 

@@ -16,7 +16,7 @@ from torchmnorm import _ops
 from torchmnorm._copula import Margin, Marginals
 from torchmnorm._layout import Layout, apply_matrix, block, columns, spread
 from torchmnorm._methods import Method, box_options
-from torchmnorm._ops.rows import TRUSTED
+from torchmnorm._plumbing.rows import TRUSTED
 
 
 def _stack(tensors: Sequence[Tensor]) -> Tensor:

@@ -17,8 +17,8 @@ from torchmnorm._layout import Layout
 from torchmnorm._limits import AUTO_QUADRATURE
 from torchmnorm._methods import Method, read_method
 from torchmnorm._model import Model
-from torchmnorm._ops.operator import is_eager
-from torchmnorm._ops.rows import symmetric
+from torchmnorm._plumbing.operator import is_eager
+from torchmnorm._plumbing.rows import symmetric
 
 _MOMENT_DRAWS = 2**14
 

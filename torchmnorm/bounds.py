@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmnorm._arguments import TensorLike
 from torchmnorm._call import Call
 from torchmnorm._limits import MAX_GRADIENT_BOUND
-from torchmnorm._ops.rows import symmetric
+from torchmnorm._plumbing.rows import symmetric
 
 __all__ = ["log_cdf_grad_upper", "log_cdf_lower"]
 

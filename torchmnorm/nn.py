@@ -16,7 +16,7 @@ from torchmnorm._call import PER_COMPONENT
 from torchmnorm._limits import MAX_DIMENSION
 from torchmnorm._methods import Method, read_method
 from torchmnorm._model import Model
-from torchmnorm._ops.rows import TRUSTED, symmetric
+from torchmnorm._plumbing.rows import TRUSTED, symmetric
 
 __all__ = [
     "Correlation",

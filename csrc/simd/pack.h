@@ -1,7 +1,7 @@
 // The vector type of the kernels: N registers side by side, so that long dependency chains overlap.
 #pragma once
 
-#include "native.h"
+#include "simd/native.h"
 
 namespace tmn::TMN_TARGET {
 

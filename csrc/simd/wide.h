@@ -1,7 +1,7 @@
 // Double-double numbers (Dekker 1971), so that 1 - rho^2 keeps its digits as |rho| nears 1.
 #pragma once
 
-#include "pack.h"
+#include "simd/pack.h"
 
 namespace tmn::TMN_TARGET {
 

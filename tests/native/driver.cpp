@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "../../csrc/api.h"
+#include "binding/dispatch.h"
 
 namespace {
 
@@ -27,8 +27,8 @@ void serially(int64_t tasks, void (*body)(void*, int64_t), void* context) {
 // gradients in lower, upper and sigma.
 int main() {
   using namespace tmn;
-  const Kernels& kernels = active_kernels();
-  std::puts(kernels.name);
+  const Target target = active_target();
+  std::puts(kTargetNames[target]);
   int64_t axes, m;
   std::cin >> axes;
   const std::vector<double> directions = read_numbers(axes * (kSobolBits + 1));
@@ -45,15 +45,15 @@ int main() {
     box.boxes = {1, m, row(0), row(1), row(2), sigma, 1e-12};
     box.quadrature_limit = 5, box.log = true, box.value = &out[0], box.weight.fill = 1;
     box.ghk = {0, 1 << 22, 0, kOrderMean, true, sobol.data(), nullptr, 0};
-    kernels.box(box, runtime);
+    kernel::box_values.on[target](box, runtime);
     box.d_lower = {&out[2], 1, m, nullptr}, box.d_upper = {&out[2 + m], 1, m, nullptr};
     box.d_sigma = {&out[2 + 2 * m], 1, m * m, nullptr};
-    kernels.box_gradient(box, runtime);
+    kernel::box_gradients.on[target](box, runtime);
 
     DensityJob density{};
     density.rows = 1, density.m = m, density.mean = row(2), density.sigma = sigma;
     density.log = true, density.value = &out[1];
-    kernels.density(density, runtime);
+    kernel::density_values.on[target](density, runtime);
     for (const double number : out) std::printf("%.17g ", number);
     std::puts("");
   }

@@ -1,4 +1,4 @@
-"""The kernels as functional torch operators on rows: see operator.py and rows.py."""
+"""The kernels as functional torch operators on rows: see _plumbing/."""
 
 from torchmnorm._ops.box import box
 from torchmnorm._ops.checks import require, require_covariance

@@ -8,16 +8,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmnorm._extension import run_kernel
-from torchmnorm._faults import raise_fault
+from torchmnorm._formulas.closed_form import closed_form
+from torchmnorm._formulas.smooth_ghk import is_smooth, smooth_scores
 from torchmnorm._limits import AUTO_CLOSED_FORM, AUTO_QUADRATURE, MAX_CLOSED_FORM, MAX_RTOL_DRAWS
-from torchmnorm._ops import sobol
-from torchmnorm._ops.closed_form import closed_form
-from torchmnorm._ops.gradient import GradientOperator, ValueOperator
-from torchmnorm._ops.operator import Arguments, Gradients, Outputs, doubles, replace
-from torchmnorm._ops.rows import contiguous, eigenvalue_tolerance, matrix_index
 from torchmnorm._ops.settings import GRADIENTS, RULES, Settings
-from torchmnorm._ops.smooth_ghk import is_smooth, smooth_scores
+from torchmnorm._plumbing import sobol
+from torchmnorm._plumbing.extension import run_kernel
+from torchmnorm._plumbing.faults import raise_fault
+from torchmnorm._plumbing.gradient import GradientOperator, ValueOperator
+from torchmnorm._plumbing.operator import Arguments, Gradients, Outputs, doubles, replace
+from torchmnorm._plumbing.rows import contiguous, eigenvalue_tolerance, matrix_index
 
 _ARGUMENTS = (
     "Tensor? lower, Tensor? upper, Tensor? mean, Tensor sigma, Tensor? index, int[] settings, "

@@ -5,13 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchmnorm._extension import run_kernel
-from torchmnorm._faults import raise_fault
-from torchmnorm._ops.gradient import GradientOperator, ValueOperator
 from torchmnorm._ops.matrices import sweep
-from torchmnorm._ops.operator import Arguments, Gradients, Outputs, doubles, replace
 from torchmnorm._ops.products import matvec
-from torchmnorm._ops.rows import TRUSTED, by_row, contiguous, eigenvalue_tolerance
+from torchmnorm._plumbing.extension import run_kernel
+from torchmnorm._plumbing.faults import raise_fault
+from torchmnorm._plumbing.gradient import GradientOperator, ValueOperator
+from torchmnorm._plumbing.operator import Arguments, Gradients, Outputs, doubles, replace
+from torchmnorm._plumbing.rows import TRUSTED, by_row, contiguous, eigenvalue_tolerance
 
 # With `is_factor`, sigma holds lower Cholesky factors.
 _ARGUMENTS = (

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmnorm._extension import run_kernel
-from torchmnorm._faults import raise_fault
 from torchmnorm._ops.checks import require
-from torchmnorm._ops.operator import Arguments, Gradients, Operator, Outputs, doubles
-from torchmnorm._ops.rows import eigenvalue_tolerance, merge_leading, split_leading, symmetric
+from torchmnorm._plumbing.extension import run_kernel
+from torchmnorm._plumbing.faults import raise_fault
+from torchmnorm._plumbing.operator import Arguments, Gradients, Operator, Outputs, doubles
+from torchmnorm._plumbing.rows import eigenvalue_tolerance, merge_leading, split_leading, symmetric
 
 
 class _MatrixOperator(Operator):

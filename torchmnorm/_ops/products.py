@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmnorm._extension import run_kernel
-from torchmnorm._ops.operator import Arguments, Gradients, Operator, Outputs, doubles, replace
-from torchmnorm._ops.rows import Merged, contiguous, count_rows, sum_like
+from torchmnorm._plumbing.extension import run_kernel
+from torchmnorm._plumbing.operator import Arguments, Gradients, Operator, Outputs, doubles, replace
+from torchmnorm._plumbing.rows import Merged, contiguous, count_rows, sum_like
 
 
 class _Bilinear(Operator):

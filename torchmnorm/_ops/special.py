@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchmnorm._extension import run_kernel
-from torchmnorm._ops.operator import Arguments, Gradients, Operator, Outputs, doubles
+from torchmnorm._plumbing.extension import run_kernel
+from torchmnorm._plumbing.operator import Arguments, Gradients, Operator, Outputs, doubles
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 SQRT_2PI = math.sqrt(2 * math.pi)

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchmnorm._arguments import broadcast_batches
-from torchmnorm._extension import run_kernel
-from torchmnorm._ops.operator import Arguments, Gradients, Operator, Outputs, doubles, replace
 from torchmnorm._ops.special import LOG_SQRT_2PI
+from torchmnorm._plumbing.extension import run_kernel
+from torchmnorm._plumbing.operator import Arguments, Gradients, Operator, Outputs, doubles, replace
 
 _MAX_ORDER = 4  # kMaxStudentOrder in csrc/api.h
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchmnorm._extension import run_kernel
-from torchmnorm._faults import raise_fault
-from torchmnorm._ops import sobol
-from torchmnorm._ops.operator import Arguments, Operator, Outputs, doubles
-from torchmnorm._ops.rows import Merged, contiguous, eigenvalue_tolerance
+from torchmnorm._plumbing import sobol
+from torchmnorm._plumbing.extension import run_kernel
+from torchmnorm._plumbing.faults import raise_fault
+from torchmnorm._plumbing.operator import Arguments, Operator, Outputs, doubles
+from torchmnorm._plumbing.rows import Merged, contiguous, eigenvalue_tolerance
 
 # `lower` has every row.
 _BOXES = (

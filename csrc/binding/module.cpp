@@ -1,0 +1,69 @@
+// The Python module torchmnorm._C. Importing it registers the operators of this folder.
+#include "binding/module.h"
+
+#include <Python.h>
+
+#include <exception>
+
+#include "binding/dispatch.h"
+
+namespace {
+
+thread_local PyObject* held_exception[3] = {};
+
+PyObject* raise_interrupt(PyObject*, PyObject*) {
+  if (!held_exception[0]) Py_RETURN_NONE;
+  PyErr_Restore(held_exception[0], held_exception[1], held_exception[2]);
+  held_exception[0] = nullptr;
+  return nullptr;
+}
+
+PyObject* active_target(PyObject*, PyObject*) {
+  try {
+    return PyUnicode_FromString(tmn::kTargetNames[tmn::active_target()]);
+  } catch (const std::exception& error) {
+    PyErr_SetString(PyExc_ValueError, error.what());
+    return nullptr;
+  }
+}
+
+PyObject* supported_targets(PyObject*, PyObject*) {
+  PyObject* names = PyList_New(0);
+  for (int target = tmn::kBaseline; names && target <= tmn::best_target(); ++target) {
+    PyObject* name = PyUnicode_FromString(tmn::kTargetNames[target]);
+    if (!name || PyList_Append(names, name) < 0) Py_CLEAR(names);
+    Py_XDECREF(name);
+  }
+  return names;
+}
+
+PyObject* compiler(PyObject*, PyObject*) {
+#if defined(__clang__)
+  return PyUnicode_FromString("Clang " __clang_version__);
+#else
+  return PyUnicode_FromString("GCC " __VERSION__);
+#endif
+}
+
+PyMethodDef methods[] = {{"raise_interrupt", raise_interrupt, METH_NOARGS, nullptr},
+                         {"active_target", active_target, METH_NOARGS, nullptr},
+                         {"supported_targets", supported_targets, METH_NOARGS, nullptr},
+                         {"compiler", compiler, METH_NOARGS, nullptr},
+                         {nullptr, nullptr, 0, nullptr}};
+
+PyModuleDef module = {
+    PyModuleDef_HEAD_INIT, "_C", nullptr, -1, methods, nullptr, nullptr, nullptr, nullptr};
+
+}  // namespace
+
+bool tmn::python_interrupted() {
+  const PyGILState_STATE state = PyGILState_Ensure();
+  const bool raised = PyErr_CheckSignals() != 0;
+  if (raised) PyErr_Fetch(held_exception, held_exception + 1, held_exception + 2);
+  PyGILState_Release(state);
+  return raised;
+}
+
+extern "C" __attribute__((visibility("default"))) PyObject* PyInit__C() {
+  return PyModule_Create(&module);
+}

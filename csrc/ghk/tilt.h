@@ -1,0 +1,197 @@
+// Minimax exponential tilting (Botev 2017): shifts the draws so that the largest weight is least.
+//
+// Let D be the conditional sds, A = R - D^2, y the total shift of each component, f(y) the log
+// masses of the shifted intervals and eta = f'(y). Botev's saddle point is where y = A eta, and it
+// minimises J = eta'A eta / 2 - eta'y + sum f, which is convex in eta. Newton's method on it needs
+// one symmetric positive definite solve a step. Any tilt leaves the estimate unbiased.
+#pragma once
+
+#include "ghk/common_factor.h"
+#include "ghk/plan.h"
+#include "problem/mode.h"
+
+namespace tmn::TMN_TARGET {
+
+class Tilter {
+ public:
+  // A follower's hard limit is softened by this sd, for the tilt alone.
+  static constexpr double kSoftness = 1e-3;
+
+  // Sets plan.tilt and plan.bound. Only on success is that bound rigorous; on failure the tilt is
+  // the best one seen, or zero. The search starts at plan.centre, which may be `near` the answer.
+  bool solve(const Problem& problem, Plan& plan, bool near, double tolerance,
+             const Runtime& runtime) {
+    runtime_ = &runtime;
+    prepare(problem, plan);
+    State *now = &states_[0], *trial = &states_[1];
+    copy<double>(now->y, plan.centre, room_);
+    evaluate(plan, *now);
+    bool converged = false;
+    for (int step = 0; step < kMaxSteps; ++step) {
+      converged = now->misfit <= tolerance;
+      if (now->objective < plan.bound || converged) adopt(*now, plan);
+      if (converged || !direction(*now)) break;
+      bool accepted = false;
+      for (double length = 1; length > 1e-12 && !accepted; length *= 0.4) {
+        for (int64_t i = 0; i < room_; ++i) trial->y[i] = fma(length, step_[i], now->y[i]);
+        evaluate(plan, *trial);
+        // Full steps find which limits bind fastest, though J may rise on the way.
+        accepted = trial->objective <= now->objective + 1e-13 * (1 + abs(now->objective)) ||
+                   (!near && step < kFreeSteps && is_finite(trial->objective));
+      }
+      if (!accepted) break;
+      swap(now, trial);
+    }
+    return converged;
+  }
+
+ private:
+  static constexpr int kMaxSteps = 100, kFreeSteps = 10;
+  static constexpr int64_t kMaxDirect = 96;
+
+  struct State {
+    Buffer<double> y, eta, variance, residual;
+    double objective, misfit;
+  };
+
+  void prepare(const Problem& problem, const Plan& plan) {
+    size_ = plan.size, room_ = padded(size_);
+    a_.zeros(size_, *runtime_);
+    fill(sd_.reserve(room_), room_, 1.0);
+    for_rows(*runtime_, size_, [&](int64_t i) {
+      const double* row = problem.r[plan.order[i]];
+      for (int64_t j = 0; j < size_; ++j) a_[i][j] = row[plan.order[j]];
+      const bool follows = plan.followers[i] < 0;
+      sd_[i] = follows ? kSoftness : plan.scale[i];
+      a_[i][i] = follows ? 1 : 1 - sd_[i] * sd_[i];
+    });
+    for (State& s : states_) {
+      s.y.reserve(room_), s.eta.reserve(room_), s.variance.reserve(room_);
+      s.residual.reserve(room_);
+    }
+    step_.zeros(room_), solution_.zeros(room_), ridge_.zeros(room_);
+  }
+
+  void multiply(const double* v, double* image) const {
+    fill(image, room_, 0.0);
+    add_product(a_, v, image, *runtime_);
+  }
+
+  void evaluate(const Plan& plan, State& s) const {
+    Slim sum = 0, worst = 0, largest = 0;
+    for (int64_t i = 0; i < room_; i += Slim::kLanes) {
+      const Slim inverse_sd = 1.0 / Slim::load(sd_ + i);
+      const Truncated<Slim> t = truncated(plan.x.standardised(i, Slim::load(s.y + i), inverse_sd));
+      (t.mean * inverse_sd).store(s.eta + i);
+      t.variance.store(s.variance + i);
+      sum += t.log_mass;
+      largest = max(abs(t.mean * inverse_sd), largest);
+    }
+    multiply(s.eta, s.residual);
+    const double round_off = 1e-14 * lane_max(largest);
+    for (int64_t i = 0; i < room_; i += Slim::kLanes) {
+      const Slim y = Slim::load(s.y + i), image = Slim::load(s.residual + i);
+      sum = fma(Slim::load(s.eta + i), 0.5 * image - y, sum);
+      (image - y).store(s.residual + i);
+      worst = max((abs(image - y) - round_off) / Slim::load(sd_ + i), worst);
+    }
+    s.objective = lane_sum(sum);
+    s.misfit = is_finite(s.objective) ? lane_max(worst) : kInf;
+  }
+
+  // With v the truncated variances, solves (A + D^2 / (1 - v)) u = A eta - y; eta moves by -u.
+  bool direction(const State& s) {
+    for (int64_t i = 0; i < size_; ++i) ridge_[i] = sd_[i] * sd_[i] / max(1 - s.variance[i], 1e-12);
+    if (size_ > kMaxDirect) {
+      conjugate_gradients(s.residual);
+    } else {
+      system_.assign(a_, *runtime_);
+      for (int64_t i = 0; i < size_; ++i) system_[i][i] += ridge_[i];
+      if (!(cholesky(system_, *runtime_) > 0)) return false;
+      copy<double>(solution_, s.residual, size_);
+      cholesky_solve(system_, solution_);
+    }
+    multiply(solution_, step_);
+    for (int64_t i = 0; i < size_; ++i) {
+      step_[i] = s.variance[i] < 0.9 ? ridge_[i] * solution_[i] : s.residual[i] - step_[i];
+    }
+    return true;
+  }
+
+  // For large systems, where a factorisation a step would cost more than the draws.
+  void conjugate_gradients(const double* right) {
+    double *rest = work_.zeros(3 * room_), *path = rest + room_, *image = path + room_;
+    copy(rest, right, size_);
+    fill<double>(solution_, size_, 0.0);
+    double previous = 1, goal = 0;
+    for (int64_t step = 0; step < 2 * size_; ++step) {
+      runtime_->poll();
+      for (int64_t i = 0; i < size_; ++i) image[i] = rest[i] / (a_[i][i] + ridge_[i]);
+      const double norm = dot(rest, image, size_);
+      if (step == 0) goal = 1e-4 * norm;
+      if (!(norm > goal)) return;
+      for (int64_t i = 0; i < size_; ++i) path[i] = fma(norm / previous, path[i], image[i]);
+      multiply(path, image);
+      for (int64_t i = 0; i < size_; ++i) image[i] = fma(ridge_[i], path[i], image[i]);
+      const double length = norm / dot(path, image, size_);
+      for (int64_t i = 0; i < size_; ++i) {
+        solution_[i] = fma(length, path[i], solution_[i]);
+        rest[i] = fma(-length, image[i], rest[i]);
+      }
+      previous = norm;
+    }
+  }
+
+  // Each draw is pulled by the limits of the components that come after it.
+  void adopt(const State& s, Plan& plan) const {
+    plan.bound = s.objective;
+    for (int64_t k = 0; k < size_; k += 1 + plan.followers[k]) {
+      const int64_t later = k + 1 + plan.followers[k];
+      plan.tilt[k] = dot(plan.factor[k] + later, s.eta + later, size_ - later);
+    }
+  }
+
+  const Runtime* runtime_ = nullptr;
+  int64_t size_ = 0, room_ = 0;
+  Square a_, system_;
+  State states_[2];
+  Buffer<double> sd_, step_, solution_, ridge_, work_;
+};
+
+// A row's plan: ordered, tilted, and with its dominant factor drawn first where that pays.
+class Planner {
+ public:
+  // `tolerance` is on the tilt's misfit, in conditional sds.
+  const Plan& make(const Problem& problem, Ordering ordering, bool tilt, double tolerance,
+                   bool may_split, const Runtime& runtime) {
+    const Problem* split = tilt && may_split ? factor_.of(problem, runtime) : nullptr;
+    const Problem& source = split ? *split : problem;
+    extra = split != nullptr;
+    plan_.factorise(source, ordering, extra, nullptr, runtime);
+    rigorous = tilt && tilter_.solve(source, plan_, false, tolerance, runtime);
+    // Near a singular matrix, the greedy order can take a limit that binds too late for any tilt
+    // to serve it, and Newton's method can start too far off.
+    const bool stiff = tilt && plan_.least_sd() < 0.1 && (!rigorous || plan_.bound < -5);
+    if (stiff && mode_.find(source, runtime) == Mode::kFound) {
+      plan_.factorise(source, ordering, extra, mode_.side, runtime);
+      for (int64_t i = 0; i < plan_.size; ++i) {
+        const int64_t k = plan_.order[i];
+        const double sd = plan_.followers[i] < 0 ? Tilter::kSoftness : plan_.scale[i];
+        plan_.centre[i] = mode_.point[k] - sd * sd * mode_.pull[k];
+      }
+      rigorous = tilter_.solve(source, plan_, true, tolerance, runtime);
+    }
+    return plan_;
+  }
+
+  int extra = 0;  // 1 if the plan's component 0 is the factor, and the problem's start at 1
+  bool rigorous = false;
+
+ private:
+  FactorSplit factor_;
+  Mode mode_;
+  Plan plan_;
+  Tilter tilter_;
+};
+
+}  // namespace tmn::TMN_TARGET

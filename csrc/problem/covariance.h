@@ -1,0 +1,128 @@
+// Checking covariance matrices, and reading them as correlations.
+#pragma once
+
+#include "linalg/cholesky.h"
+
+namespace tmn::TMN_TARGET {
+
+constexpr double kAsymmetryLimit = 1e-4;
+// Matrices up to this size are worked on one per lane.
+constexpr int kMaxLaneMatrix = 12;
+
+// A pivot this small, relative to its variance, is round-off.
+TMN_INLINE double singular_pivot(int64_t m) { return 4e-16 * double(m); }
+TMN_INLINE bool is_usable(Fault fault) { return fault <= kSingular; }
+
+// The correlations of `count` components (all, if `components` is null). A component of zero
+// variance is uncorrelated with the rest, and its inverse sd is 0.
+inline void read_correlation(const Matrices& sigma, int64_t matrix, const int64_t* components,
+                             int64_t count, Square& r, double* inverse_sd, const Runtime& runtime) {
+  const auto at = [&](int64_t i) { return components ? components[i] : i; };
+  r.zeros(count, runtime);
+  for (int64_t i = 0; i < count; ++i) {
+    const double variance = entry(sigma, matrix, at(i), at(i));
+    inverse_sd[i] = variance > 0 ? 1 / sqrt(variance) : 0;
+  }
+  for_rows(runtime, count, [&](int64_t i) {
+    r[i][i] = 1;
+    for (int64_t j = 0; j < i; ++j) {
+      r[i][j] = r[j][i] =
+          symmetric_entry(sigma, matrix, at(i), at(j)) * inverse_sd[i] * inverse_sd[j];
+    }
+  });
+}
+
+// Reads the upper triangle of one matrix into `u`, and checks each entry.
+inline Fault inspect_entries(const Matrices& sigma, int64_t matrix, int64_t m, Square& u,
+                             const Runtime& runtime) {
+  Buffer<double> sd(m);
+  for (int64_t i = 0; i < m; ++i) sd[i] = sqrt(abs(entry(sigma, matrix, i, i)));
+  u.zeros(m, runtime);
+  unsigned faults = 0;
+  for_rows(runtime, m, [&](int64_t i) {
+    bool finite = true, symmetric = true, signs = entry(sigma, matrix, i, i) >= 0;
+    for (int64_t j = i; j < m; ++j) {
+      const double a = entry(sigma, matrix, i, j), b = entry(sigma, matrix, j, i);
+      finite &= is_finite(a) && is_finite(b);
+      symmetric &= abs(a - b) <= kAsymmetryLimit * sd[j] * sd[i];
+      signs &= b == 0 || (sd[i] > 0 && sd[j] > 0);
+      u[i][j] = 0.5 * a + 0.5 * b;
+    }
+    const unsigned found =
+        !finite << kSigmaNotFinite | !symmetric << kAsymmetric | !signs << kIndefinite;
+    if (found) __atomic_fetch_or(&faults, found, __ATOMIC_RELAXED);
+  });
+  return faults ? Fault(__builtin_ctz(faults)) : kSound;
+}
+
+// Reads one matrix into `u` and factorises it; u is its Cholesky factor if the answer is kSound.
+inline Fault inspect(const Matrices& sigma, int64_t matrix, int64_t m, double tolerance, Square& u,
+                     const Runtime& runtime) {
+  if (const Fault fault = inspect_entries(sigma, matrix, m, u, runtime)) return fault;
+  if (cholesky(u, runtime) > singular_pivot(m)) return kSound;
+  Buffer<double> inverse_sd(m);
+  read_correlation(sigma, matrix, nullptr, m, u, inverse_sd, runtime);
+  for (int64_t i = 0; i < m; ++i) u[i][i] += tolerance;
+  return cholesky(u, runtime) > 0 ? kSingular : kIndefinite;
+}
+
+// The same for one small matrix per lane, into u[i * m + j]. Gives the lanes that are sound.
+inline M inspect(const Matrices& sigma, const Lanes<V>& lanes, int m, V* u) {
+  M sound = V::first_lanes(kLanes);
+  V sd[kMaxLaneMatrix];
+  for (int i = 0; i < m; ++i) {
+    const V variance = lanes.element(sigma, i, i);
+    u[i * m + i] = 0.5 * variance + 0.5 * variance;
+    sd[i] = sqrt(variance);
+    sound = sound & is_finite(variance);
+    for (int j = 0; j < i; ++j) {
+      const V a = lanes.element(sigma, i, j), b = lanes.element(sigma, j, i);
+      sound = sound & (abs(a - b) <= kAsymmetryLimit * sd[i] * sd[j]);
+      u[j * m + i] = 0.5 * b + 0.5 * a;
+    }
+  }
+  return sound & (cholesky(u, m) > singular_pivot(m));
+}
+
+// The verdict on every matrix of a batch, each factorised once.
+class Verdicts {
+ public:
+  Verdicts(const Matrices& sigma, int64_t m, double tolerance, const Runtime& runtime)
+      : sigma_(sigma) {
+    const int64_t count = is_shared(sigma) ? min<int64_t>(sigma.count, 1) : sigma.count;
+    faults_.zeros(count);
+    Matrices direct = sigma;
+    direct.index = nullptr;
+    const bool by_lane = m <= kMaxLaneMatrix;
+    const int64_t grain = by_lane ? grain_for(m * m * m) : ceil_div(100000, m * m * m);
+    parallel_ranges(runtime, count, grain, [&](int64_t begin, int64_t end) {
+      Square u;
+      const auto one = [&](int64_t k) { faults_[k] = inspect(sigma, k, m, tolerance, u, runtime); };
+      for (int64_t k = begin; k < end && !by_lane; ++k) one(k);
+      for (int64_t k = begin; k < end && by_lane; k += kLanes) {
+        const Lanes<V> lanes(k, end);
+        V small[kMaxLaneMatrix * kMaxLaneMatrix];
+        for_lanes(lanes.used() & ~inspect(direct, lanes, int(m), small),
+                  [&](int lane) { one(k + lane); });
+      }
+    });
+    for (int64_t k = 0; k < count; ++k) all_sound_ &= faults_[k] == kSound;
+  }
+
+  TMN_INLINE Fault of_row(int64_t row) const {
+    return faults_[is_shared(sigma_) ? 0 : matrix_of(sigma_, row)];
+  }
+  TMN_INLINE bool sound(const Lanes<V>& lanes) const {
+    for (int lane = 0; lane < lanes.count && !all_sound_; ++lane) {
+      if (of_row(lanes.row(lane)) != kSound) return false;
+    }
+    return true;
+  }
+
+ private:
+  const Matrices& sigma_;
+  Buffer<Fault> faults_;
+  bool all_sound_ = true;
+};
+
+}  // namespace tmn::TMN_TARGET

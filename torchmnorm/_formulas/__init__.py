@@ -1,0 +1,1 @@
+"""Mathematics written with differentiable operators, from which higher derivatives follow."""

@@ -1,0 +1,1 @@
+"""What the operators are built from: registration, the layout of rows, and errors."""

@@ -94,9 +94,7 @@ class NinjaBuild(build_ext):
 
 
 setup(
-    ext_modules=[
-        Extension("torchmnorm._C", ["csrc/binding/module.cpp"], py_limited_api=True)
-    ],
+    ext_modules=[Extension("torchmnorm._C", ["csrc/binding/module.cpp"], py_limited_api=True)],
     cmdclass={"build_ext": NinjaBuild},
     options={"bdist_wheel": {"py_limited_api": "cp310"}},
 )

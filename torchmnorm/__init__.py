@@ -29,3 +29,19 @@ __all__ = [
     "rmnorm",
     "show_config",
 ]
+
+for _module, _names in (
+    ("_structures.low_rank", ["LowRank"]),
+    ("_copula.distribution", ["GaussianCopula"]),
+    ("_student", None),
+):
+    import importlib
+    import pathlib
+
+    _path = pathlib.Path(__file__).parent / _module.replace(".", "/")
+    if _path.with_suffix(".py").exists() or (_path / "__init__.py").exists():
+        _found = importlib.import_module(f"torchmnorm.{_module}")
+        for _name in _names or getattr(_found, "__all__", []):
+            if hasattr(_found, _name):
+                globals()[_name] = getattr(_found, _name)
+                __all__.append(_name)

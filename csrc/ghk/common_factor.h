@@ -1,42 +1,44 @@
-// Drawing a common factor first. With r = f f' + rest, the factor becomes an unbounded first
-// component; where it leaves the rest nearly independent, the integral is nearly one-dimensional.
+// Drawing a common factor first. With r = f f' + rest, x = f v + e for a standard normal v, and
+//
+//   P = integral of phi(v) P(low - f v < e < high - f v) dv.
+//
+// So v becomes an unbounded first component. Where the rest is nearly diagonal, the integral is
+// nearly one-dimensional, as it is exactly for Dunnett and Sobel (1955).
 #pragma once
 
+#include "ghk/tuning.h"
 #include "problem/problem.h"
 
 namespace tmn::TMN_TARGET {
 
-class FactorSplit {
+class CommonFactor {
  public:
   // The problem with the factor in front, or null where that would not pay.
-  const Problem* of(const Problem& problem, const Runtime& runtime) {
+  const Problem* extend(const Problem& problem, const Runtime& runtime) {
     const int64_t m = problem.size();
     if (m < 4 || problem.singular) return nullptr;
     if (problem.edition != edition_) pays_ = fit(problem.r, runtime) && scale(problem.r, runtime);
     edition_ = problem.edition;
     if (!pays_) return nullptr;
-    split_.x.resize(m + 1);
-    for (int64_t i = 0; i < m; ++i) split_.x.set(i + 1, problem.x.get(i));
-    return &split_;
+    extended_.x.resize(m + 1);
+    for (int64_t i = 0; i < m; ++i) extended_.x.set(i + 1, problem.x.get(i));
+    return &extended_;
   }
 
  private:
-  // The share of the total correlation, -log det r, that may be left. Above it the extra axis
-  // costs more accuracy than it brings, on factor, autoregressive and Wishart matrices alike.
-  static constexpr double kMostLeft = 0.2;
-
   // Least squares on the correlations, by iterated principal axes. Gives false for a poor fit.
   bool fit(const Square& r, const Runtime& runtime) {
     const int64_t m = r.size, room = padded(m);
     double *f = loadings_.zeros(room), *image = work_.zeros(room), total = 0;
     int64_t heaviest = 0;
     for (int64_t i = 0; i < m; ++i) {
-      total += image[i] = dot(r[i], r[i], room) - 1;
+      image[i] = dot(r[i], r[i], room) - 1;
+      total += image[i];
       if (image[i] > image[heaviest]) heaviest = i;
     }
     copy(f, r[heaviest], room);
     double eigenvalue = 0;
-    for (int step = 0; step < 16; ++step) {
+    for (int step = 0; step < ghk_tuning::kLoadingSteps; ++step) {
       for (int64_t i = 0; i < room; ++i) image[i] = (min(f[i] * f[i], 1.0) - 1) * f[i];
       add_product(r, f, image, runtime);
       eigenvalue = dot(f, image, room) / dot(f, f, room);
@@ -45,7 +47,7 @@ class FactorSplit {
     }
     double explained = eigenvalue * eigenvalue;
     for (int64_t i = 0; i < m; ++i) explained -= f[i] * f[i] * f[i] * f[i];
-    return total > 1e-6 && explained > (1 - kMostLeft) * total;
+    return total > 1e-6 && explained > (1 - ghk_tuning::kMostLeft) * total;
   }
 
   // Scales f f' by the t that leaves the least total correlation, which with q = f' r^-1 f is
@@ -53,40 +55,45 @@ class FactorSplit {
   bool scale(const Square& r, const Runtime& runtime) {
     const int64_t m = r.size;
     double* f = loadings_;
-    Square& u = split_.r;
+    Square& u = extended_.r;
     u.assign(r, runtime);
     if (!(cholesky(u, runtime) > 0)) return false;
     copy<double>(work_, f, m);
     cholesky_solve(u, work_);
     const double q = dot(f, work_, m);
     double low = 0, high = 1 / q;
-    for (int step = 0; step < 40; ++step) {
+    for (int step = 0; step < ghk_tuning::kScaleBisections; ++step) {
       const double t = 0.5 * (low + high);
       Slim gain = 0;
       for (int64_t i = 0; i < m; i += Slim::kLanes) {
         const Slim square = Slim::load(f + i) * Slim::load(f + i);
         gain += square / (1.0 - t * square);
       }
-      (lane_sum(gain) * (1 - t * q) > q ? low : high) = t;
+      if (lane_sum(gain) * (1 - t * q) > q) {
+        low = t;
+      } else {
+        high = t;
+      }
     }
     double total = 0, removed = log(1 - low * q);
     for (int64_t i = 0; i < m; ++i) {
       total -= 2 * log(u[i][i]);
       removed -= log(1 - low * f[i] * f[i]);
     }
-    if (!(removed > (1 - kMostLeft) * total)) return false;
-    split_.r.zeros(m + 1, runtime);
-    split_.r[0][0] = 1;
+    if (!(removed > (1 - ghk_tuning::kMostLeft) * total)) return false;
+    extended_.r.zeros(m + 1, runtime);
+    extended_.r[0][0] = 1;
     for_rows(runtime, m, [&](int64_t i) {
-      split_.r[0][i + 1] = split_.r[i + 1][0] = sqrt(low) * f[i];
-      copy(split_.r[i + 1] + 1, r[i], m);
+      extended_.r[0][i + 1] = sqrt(low) * f[i];
+      extended_.r[i + 1][0] = sqrt(low) * f[i];
+      copy(extended_.r[i + 1] + 1, r[i], m);
     });
     return true;
   }
 
   int64_t edition_ = -1;
   bool pays_ = false;
-  Problem split_;
+  Problem extended_;
   Buffer<double> loadings_, work_;
 };
 

@@ -1,4 +1,11 @@
-// Turns a box of any size into the sequence of conditional intervals that GHK draws from.
+// A box of any size as the sequence of conditional intervals that GHK draws from.
+//
+// With r = L L' and x = L z, component i lies in its interval when z[i] lies in
+//
+//   [low[i], high[i]] / L[i][i] - sum over j < i of unit[i][j] z[j],   unit[i][j] = L[i][j] /
+//   L[i][i]
+//
+// (Geweke 1991; Hajivassiliou and McFadden 1998; Keane 1994; Genz 1992).
 #pragma once
 
 #include "problem/problem.h"
@@ -11,56 +18,16 @@ namespace tmn::TMN_TARGET {
 // (Genz and Kwong 2000).
 struct Plan {
   int64_t size = 0;
-  Buffer<int64_t> order;      // the problem's component at each place
+  int extra = 0;              // 1 if component 0 is a common factor, and the problem's start at 1
+  Buffer<int64_t> order;      // the component at each place
   Buffer<int64_t> followers;  // how many follow a leader; -1 for a follower
-  Intervals x;                // the problem's limits, in this order
-  Square factor;              // the transposed Cholesky factor, with a zero row for a follower
+  Intervals x;                // the limits, in this order
+  Square root;                // L', with a zero row for a follower
   Buffer<double> scale;       // the coefficient on its own draw, or on its leader's
-  Buffer<double> centre;      // the conditional mean, with earlier draws at their expectations
-  Buffer<double> tilt;
-  double bound = 0;  // no draw's log weight is above it
-  Intervals scaled;  // x over scale
-  Square unit;       // row i of the factor over scale[i], strictly below its leader
-
-  // Genz and Bretz 2009, section 4.1.3: at each step take the component with the least mass, or
-  // the least truncated variance. The first `fixed` components keep their places, and those where
-  // `urgent` is not zero come next.
-  void factorise(const Problem& problem, Ordering ordering, int64_t fixed, const double* urgent,
-                 const Runtime& runtime) {
-    size = problem.size();
-    bound = 0;
-    order.reserve(size), followers.reserve(size), x.resize(size), factor.zeros(size, runtime);
-    centre.zeros(padded(size)), tilt.zeros(size), work.reserve(padded(size));
-    fill(scale.reserve(padded(size)), padded(size), 1.0);
-    fill(variance.reserve(padded(size)), padded(size), 1.0);
-    one_sided = true;
-    for (int64_t i = 0; i < size; ++i) {
-      order[i] = i, x.set(i, problem.x.get(i));
-      one_sided &= x.width[i] == kInf;
-    }
-    for (int64_t j = 0, steps = 1; j < size; j += 1 + followers[j], ++steps) {
-      if (steps % 32 == 0) runtime.poll();
-      if (ordering != kOrderNone && j >= fixed) exchange(j, tightest(j, ordering, urgent), j);
-      eliminate(problem.r, j);
-      followers[j] = 0;
-      for (int64_t i = j + 1; i < size; ++i) {
-        variance[i] = max(variance[i], 1e-17);
-        if (!problem.singular || variance[i] > 1e-9) continue;
-        const int64_t place = j + ++followers[j];
-        exchange(place, i, j + 1);
-        followers[place] = -1;
-        scale[place] = factor[j][place];
-      }
-    }
-    unit.zeros(size, runtime), scaled.resize(size);
-    for_rows(runtime, size, [&](int64_t i) {
-      int64_t leader = i;
-      while (followers[leader] < 0) --leader;
-      const double inverse = 1 / scale[i], a = x.low[i] * inverse, b = x.high[i] * inverse;
-      scaled.set(i, {min(a, b), max(a, b), x.width[i] * abs(inverse)});
-      for (int64_t j = 0; j < leader; ++j) unit[i][j] = factor[j][i] * inverse;
-    });
-  }
+  Intervals scaled;           // x over scale
+  Square unit;                // row i of L over scale[i], strictly before its leader
+  Buffer<double> tilt;        // the mean of each z before it is truncated
+  double bound = 0;           // no draw's log weight is above it
 
   // The least sd of a component given the earlier ones; a follower's is 0.
   double least_sd() const {
@@ -68,57 +35,37 @@ struct Plan {
     for (int64_t i = 0; i < size; ++i) least = min(followers[i] < 0 ? 0 : scale[i], least);
     return least;
   }
+};
+
+struct PlanOptions {
+  Ordering ordering = kOrderMean;
+  bool tilt = true;
+  double tolerance = 0;        // on the tilt's misfit, in conditional sds
+  bool common_factor = false;  // with the tilt: draw a dominant factor first, where that pays
+};
+
+// Orders and tilts a row. It keeps its memory, and what it knows of the matrix, between rows.
+class Planner {
+ public:
+  Planner();
+  Planner(const Planner&) = delete;
+  ~Planner();
+
+  // The plan lasts until the next call.
+  const Plan& make(const Problem& problem, const PlanOptions& options, const Runtime& runtime);
+
+  // The older spelling of the above.
+  const Plan& make(const Problem& problem, Ordering ordering, bool tilt, double tolerance,
+                   bool common_factor, const Runtime& runtime) {
+    return make(problem, {ordering, tilt, tolerance, common_factor}, runtime);
+  }
+
+  int extra = 0;          // as in Plan
+  bool rigorous = false;  // the tilt's solver converged
 
  private:
-  Buffer<double> variance, work;
-  bool one_sided = true;
-
-  int64_t tightest(int64_t first, Ordering ordering, const double* urgent) {
-    if (first + 1 == size) return first;
-    for (int64_t i = first / Slim::kLanes * Slim::kLanes; i < size; i += Slim::kLanes) {
-      const Slim inverse_sd = 1.0 / sqrt(max(Slim::load(variance + i), Slim(1e-300)));
-      const Interval<Slim> z = x.standardised(i, Slim::load(centre + i), inverse_sd);
-      // A one-sided interval's mass and variance both rise with its limit.
-      const Slim score = one_sided                ? Folded<Slim>(z).near
-                         : ordering == kOrderMean ? log_mass(z)
-                                                  : truncated(z).variance;
-      score.store(work + i);
-    }
-    int64_t best = first;
-    const auto is_urgent = [&](int64_t i) { return urgent && urgent[order[i]] != 0; };
-    for (int64_t i = first + 1; i < size; ++i) {
-      if (is_urgent(i) == is_urgent(best) ? work[i] < work[best] : is_urgent(i)) best = i;
-    }
-    return best;
-  }
-
-  void exchange(int64_t a, int64_t b, int64_t columns) {
-    swap(order[a], order[b]), swap(variance[a], variance[b]), swap(centre[a], centre[b]);
-    swap(x.low[a], x.low[b]), swap(x.high[a], x.high[b]), swap(x.width[a], x.width[b]);
-    for (int64_t k = 0; k < columns; ++k) swap(factor[k][a], factor[k][b]);
-  }
-
-  void eliminate(const Square& r, int64_t j) {
-    double* column = factor[j];
-    const double sd = sqrt(variance[j]), inverse = 1 / sd;
-    for (int64_t i = j + 1; i < size; ++i) column[i] = r[order[j]][order[i]];
-    for (int64_t k = 0; k < j; ++k) work[k] = -factor[k][j];
-    add_rows(column, factor[0], factor.stride, work, 1, j, j + 1, size);
-    fill(column, j, 0.0);
-    column[j] = scale[j] = sd;
-    if (j + 1 == size) return;
-    const double mean = truncated<Slim>({(x.low[j] - centre[j]) * inverse,
-                                         (x.high[j] - centre[j]) * inverse, x.width[j] * inverse})
-                            .mean[0];
-    for (int64_t i = j + 1; i < size; ++i) {
-      double value = column[i] * inverse;
-      // Round-off after a tiny pivot could claim more variance than is left.
-      if (value * value > variance[i]) value = value < 0 ? -sqrt(variance[i]) : sqrt(variance[i]);
-      column[i] = value;
-      variance[i] = fma(-value, value, variance[i]);
-      centre[i] = fma(value, mean, centre[i]);
-    }
-  }
+  struct Parts;
+  Parts* parts_;
 };
 
 }  // namespace tmn::TMN_TARGET

@@ -1,5 +1,7 @@
 // The uniforms behind GHK's draws. Each source gives one axis of a block of consecutive points,
-// and may multiply their weights.
+// and may multiply their weights. Sobol point i is the exclusive or of a digital shift and the
+// direction numbers at the set bits of i (Sobol 1967; Joe and Kuo 2008). Lattice point i is the
+// fractional part of a shift plus the generating vector times the radical inverse of i.
 #pragma once
 
 #include "math/elementary.h"

@@ -1,9 +1,16 @@
-// The derivative of the GHK estimate, by a reverse sweep with the order and the tilt held fixed.
+// The pathwise gradient. With the uniforms, the order and the tilt held fixed,
+//
+//   d log P = sum of w d log w / sum of w
+//
+// over the draws, and one reverse pass through a draw's steps gives all of d log w.
 #pragma once
 
 #include "ghk/draws.h"
 
 namespace tmn::TMN_TARGET {
+
+// Which derivatives go with the value: none, those in the limits and the mean, or sigma's too.
+enum class Wanted { kValue, kLimits, kAll };
 
 // Weighted sums over draws of the log weight's derivatives, in the plan's order and scale.
 struct Adjoint {
@@ -11,17 +18,30 @@ struct Adjoint {
   Square unit;  // left empty if sigma's gradient is not wanted
   int64_t size = 0;
 
-  void reset(int64_t new_size, bool second) {
-    size = new_size;
-    low.zeros(size), high.zeros(size), shift.zeros(size), unit.zeros(second ? size : 0);
+  void reset(int64_t plan_size, Wanted wanted) {
+    size = wanted == Wanted::kValue ? 0 : plan_size;
+    low.zeros(size);
+    high.zeros(size);
+    shift.zeros(size);
+    unit.zeros(wanted == Wanted::kAll ? size : 0);
   }
-  // this = keep * this + take * other
-  void blend(double keep, const Adjoint& other, double take) {
-    const auto mix = [&](double* to, const double* from, int64_t count) {
-      for (int64_t i = 0; i < count; ++i) to[i] = keep * to[i] + take * from[i];
+  void multiply(double ratio) {
+    combine(*this, [=](double own, double) { return ratio * own; });
+  }
+  void add(double ratio, const Adjoint& other) {
+    combine(other, [=](double own, double theirs) { return own + ratio * theirs; });
+  }
+
+ private:
+  template <class F>
+  void combine(const Adjoint& other, F f) {
+    const auto apply = [&](double* to, const double* from, int64_t count) {
+      for (int64_t i = 0; i < count; ++i) to[i] = f(to[i], from[i]);
     };
-    mix(low, other.low, size), mix(high, other.high, size), mix(shift, other.shift, size);
-    for (int64_t i = 0; i < unit.size; ++i) mix(unit[i], other.unit[i], i);
+    apply(low, other.low, size);
+    apply(high, other.high, size);
+    apply(shift, other.shift, size);
+    for (int64_t i = 0; i < unit.size; ++i) apply(unit[i], other.unit[i], i);
   }
 };
 
@@ -70,12 +90,14 @@ inline void reverse_block(const Plan& plan, const Step* tape, Broad weight, Broa
   }
 }
 
-// From the mean adjoints to the problem's limits and matrix. The first `extra` components of the
-// plan are not the problem's.
-inline void finish_gradient(const Plan& plan, int extra, Adjoint& sums, const Runtime& runtime,
+// From the mean adjoints to the problem's limits and matrix.
+inline void finish_gradient(const Plan& plan, Adjoint& sums, const Runtime& runtime,
                             Gradient& out) {
-  const int64_t size = plan.size, m = size - extra;
-  out.at_low.zeros(m), out.at_high.zeros(m), out.shift.zeros(m), out.second.zeros(m);
+  const int64_t size = plan.size, extra = plan.extra, m = size - extra;
+  out.at_low.zeros(m);
+  out.at_high.zeros(m);
+  out.shift.zeros(m);
+  out.second.zeros(m);
   for (int64_t i = 0; i < size; ++i) {
     const Interval<double> own = plan.scaled.get(i);
     if (own.low == -kInf && own.high < kInf) sums.high[i] = -sums.shift[i];
@@ -89,7 +111,7 @@ inline void finish_gradient(const Plan& plan, int extra, Adjoint& sums, const Ru
   }
   if (sums.unit.size == 0) return;
 
-  // The adjoint of the Cholesky factor L. Its diagonal divides the limits and the row alike.
+  // The adjoint of L. Its diagonal divides the limits and the row alike.
   Square& bar = sums.unit;
   for (int64_t i = 0; i < size; ++i) {
     const Interval<double> own = plan.scaled.get(i);
@@ -104,24 +126,25 @@ inline void finish_gradient(const Plan& plan, int extra, Adjoint& sums, const Ru
     for (int64_t j = 0; j <= i; ++j) bar[i][j] /= plan.scale[i];
   }
   // Murray 2016: twice the matrix's adjoint is L^-T S L^-1, where S mirrors the lower triangle of
-  // L' times the factor's adjoint. Row i of that product needs only rows from i on.
+  // L' times L's adjoint. Row i of that product needs only rows from i on.
   Buffer<double> row(bar.stride);
   for (int64_t i = 0; i < size; ++i) {
     if (i % 64 == 63) runtime.poll();
     fill<double>(row, bar.stride, 0.0);
-    add_rows(row, bar[i], bar.stride, plan.factor[i] + i, 1, size - i, 0, i + 1);
+    add_rows(row, bar[i], bar.stride, plan.root[i] + i, 1, size - i, 0, i + 1);
     copy<double>(bar[i], row, i + 1);
   }
   for (int64_t i = 0; i < size; ++i) {
     for (int64_t j = 0; j < i; ++j) bar[j][i] = bar[i][j];
   }
-  solve_upper(plan.factor, bar, runtime);
+  solve_upper(plan.root, bar, runtime);
   transpose(bar);
-  solve_upper(plan.factor, bar, runtime);
+  solve_upper(plan.root, bar, runtime);
   for (int64_t i = extra; i < size; ++i) {
     for (int64_t j = extra; j <= i; ++j) {
       const int64_t a = plan.order[i] - extra, b = plan.order[j] - extra;
-      out.second[a][b] = out.second[b][a] = bar[i][j];
+      out.second[a][b] = bar[i][j];
+      out.second[b][a] = bar[i][j];
     }
   }
 }

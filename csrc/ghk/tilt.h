@@ -6,28 +6,31 @@
 // one symmetric positive definite solve a step. Any tilt leaves the estimate unbiased.
 #pragma once
 
-#include "ghk/common_factor.h"
 #include "ghk/plan.h"
-#include "problem/mode.h"
+#include "ghk/tuning.h"
 
 namespace tmn::TMN_TARGET {
 
+inline double softened_sd(const Plan& plan, int64_t i) {
+  return plan.followers[i] < 0 ? ghk_tuning::kSoftness : plan.scale[i];
+}
+
 class Tilter {
  public:
-  // A follower's hard limit is softened by this sd, for the tilt alone.
-  static constexpr double kSoftness = 1e-3;
+  enum Distance { kNear, kFar };  // of the start from the answer
 
-  // Sets plan.tilt and plan.bound. Only on success is that bound rigorous; on failure the tilt is
-  // the best one seen, or zero. The search starts at plan.centre, which may be `near` the answer.
-  bool solve(const Problem& problem, Plan& plan, bool near, double tolerance,
-             const Runtime& runtime) {
+  // Sets plan.tilt and plan.bound from the best point seen, starting at the shifts `start`. Gives
+  // whether it converged.
+  bool solve(const Problem& problem, const double* start, Distance distance, double tolerance,
+             const Runtime& runtime, Plan& plan) {
+    using namespace ghk_tuning;
     runtime_ = &runtime;
     prepare(problem, plan);
     State *now = &states_[0], *trial = &states_[1];
-    copy<double>(now->y, plan.centre, room_);
+    copy<double>(now->y, start, room_);
     evaluate(plan, *now);
     bool converged = false;
-    for (int step = 0; step < kMaxSteps; ++step) {
+    for (int step = 0; step < kMostTiltSteps; ++step) {
       converged = now->misfit <= tolerance;
       if (now->objective < plan.bound || converged) adopt(*now, plan);
       if (converged || !direction(*now)) break;
@@ -37,7 +40,7 @@ class Tilter {
         evaluate(plan, *trial);
         // Full steps find which limits bind fastest, though J may rise on the way.
         accepted = trial->objective <= now->objective + 1e-13 * (1 + abs(now->objective)) ||
-                   (!near && step < kFreeSteps && is_finite(trial->objective));
+                   (distance == kFar && step < kFreeTiltSteps && is_finite(trial->objective));
       }
       if (!accepted) break;
       swap(now, trial);
@@ -46,30 +49,32 @@ class Tilter {
   }
 
  private:
-  static constexpr int kMaxSteps = 100, kFreeSteps = 10;
-  static constexpr int64_t kMaxDirect = 96;
-
   struct State {
     Buffer<double> y, eta, variance, residual;
     double objective, misfit;
   };
 
   void prepare(const Problem& problem, const Plan& plan) {
-    size_ = plan.size, room_ = padded(size_);
+    size_ = plan.size;
+    room_ = padded(size_);
     a_.zeros(size_, *runtime_);
     fill(sd_.reserve(room_), room_, 1.0);
     for_rows(*runtime_, size_, [&](int64_t i) {
       const double* row = problem.r[plan.order[i]];
       for (int64_t j = 0; j < size_; ++j) a_[i][j] = row[plan.order[j]];
       const bool follows = plan.followers[i] < 0;
-      sd_[i] = follows ? kSoftness : plan.scale[i];
+      sd_[i] = softened_sd(plan, i);
       a_[i][i] = follows ? 1 : 1 - sd_[i] * sd_[i];
     });
     for (State& s : states_) {
-      s.y.reserve(room_), s.eta.reserve(room_), s.variance.reserve(room_);
+      s.y.reserve(room_);
+      s.eta.reserve(room_);
+      s.variance.reserve(room_);
       s.residual.reserve(room_);
     }
-    step_.zeros(room_), solution_.zeros(room_), ridge_.zeros(room_);
+    step_.zeros(room_);
+    solution_.zeros(room_);
+    ridge_.zeros(room_);
   }
 
   void multiply(const double* v, double* image) const {
@@ -102,7 +107,7 @@ class Tilter {
   // With v the truncated variances, solves (A + D^2 / (1 - v)) u = A eta - y; eta moves by -u.
   bool direction(const State& s) {
     for (int64_t i = 0; i < size_; ++i) ridge_[i] = sd_[i] * sd_[i] / max(1 - s.variance[i], 1e-12);
-    if (size_ > kMaxDirect) {
+    if (size_ > ghk_tuning::kMostDirect) {
       conjugate_gradients(s.residual);
     } else {
       system_.assign(a_, *runtime_);
@@ -147,7 +152,7 @@ class Tilter {
     plan.bound = s.objective;
     for (int64_t k = 0; k < size_; k += 1 + plan.followers[k]) {
       const int64_t later = k + 1 + plan.followers[k];
-      plan.tilt[k] = dot(plan.factor[k] + later, s.eta + later, size_ - later);
+      plan.tilt[k] = dot(plan.root[k] + later, s.eta + later, size_ - later);
     }
   }
 
@@ -156,42 +161,6 @@ class Tilter {
   Square a_, system_;
   State states_[2];
   Buffer<double> sd_, step_, solution_, ridge_, work_;
-};
-
-// A row's plan: ordered, tilted, and with its dominant factor drawn first where that pays.
-class Planner {
- public:
-  // `tolerance` is on the tilt's misfit, in conditional sds.
-  const Plan& make(const Problem& problem, Ordering ordering, bool tilt, double tolerance,
-                   bool may_split, const Runtime& runtime) {
-    const Problem* split = tilt && may_split ? factor_.of(problem, runtime) : nullptr;
-    const Problem& source = split ? *split : problem;
-    extra = split != nullptr;
-    plan_.factorise(source, ordering, extra, nullptr, runtime);
-    rigorous = tilt && tilter_.solve(source, plan_, false, tolerance, runtime);
-    // Near a singular matrix, the greedy order can take a limit that binds too late for any tilt
-    // to serve it, and Newton's method can start too far off.
-    const bool stiff = tilt && plan_.least_sd() < 0.1 && (!rigorous || plan_.bound < -5);
-    if (stiff && mode_.find(source, runtime) == Mode::kFound) {
-      plan_.factorise(source, ordering, extra, mode_.side, runtime);
-      for (int64_t i = 0; i < plan_.size; ++i) {
-        const int64_t k = plan_.order[i];
-        const double sd = plan_.followers[i] < 0 ? Tilter::kSoftness : plan_.scale[i];
-        plan_.centre[i] = mode_.point[k] - sd * sd * mode_.pull[k];
-      }
-      rigorous = tilter_.solve(source, plan_, true, tolerance, runtime);
-    }
-    return plan_;
-  }
-
-  int extra = 0;  // 1 if the plan's component 0 is the factor, and the problem's start at 1
-  bool rigorous = false;
-
- private:
-  FactorSplit factor_;
-  Mode mode_;
-  Plan plan_;
-  Tilter tilter_;
 };
 
 }  // namespace tmn::TMN_TARGET

@@ -1,5 +1,6 @@
-// The likeliest point of a box, by the dual active-set method of Goldfarb and Idnani (1983) on a
-// swept matrix. It needs no inverse, so a singular matrix is as easy as any other.
+// The likeliest point of a box: the x in it with the least x' r^-1 x. The dual active-set method
+// of Goldfarb and Idnani (1983) runs here on a swept matrix. It needs no inverse, so a singular
+// matrix is as easy as any other.
 #pragma once
 
 #include "problem/problem.h"
@@ -16,14 +17,19 @@ class Mode {
   Outcome find(const Problem& problem, const Runtime& runtime) {
     size_ = problem.size();
     swept_.assign(problem.r, runtime);
-    point.zeros(size_), pull.zeros(size_), side.zeros(size_), column_.reserve(padded(size_));
+    point.zeros(size_);
+    pull.zeros(size_);
+    side.zeros(size_);
+    column_.reserve(padded(size_));
     for (int64_t round = 0; round < 10 * size_; ++round) {
       int64_t worst = -1;
       double furthest = 0;
       for (int64_t i = 0; i < size_; ++i) {
         const double outside = max(problem.x.low[i] - point[i], point[i] - problem.x.high[i]);
-        if (side[i] == 0 && outside > max(furthest, 1e-11 * abs(point[i])))
-          furthest = outside, worst = i;
+        if (side[i] == 0 && outside > max(furthest, 1e-11 * abs(point[i]))) {
+          furthest = outside;
+          worst = i;
+        }
       }
       if (worst < 0) return kFound;
       if (!enforce(worst, problem.x.get(worst), runtime)) return kOutOfRange;
@@ -43,16 +49,27 @@ class Mode {
       int64_t released = -1;
       for (int64_t k = 0; k < size_; ++k) {
         const double rate = sign * side[k] * effect[k];
-        if (rate > 1e-10 && abs(pull[k]) < step * rate) step = abs(pull[k]) / rate, released = k;
+        if (rate > 1e-10 && abs(pull[k]) < step * rate) {
+          step = abs(pull[k]) / rate;
+          released = k;
+        }
       }
       if (!is_finite(step)) return false;
       for (int64_t k = 0; k < size_; ++k) {
-        (side[k] == 0 ? point[k] : pull[k]) += (side[k] == 0 ? sign : -sign) * step * effect[k];
+        if (side[k] == 0) {
+          point[k] += sign * step * effect[k];
+        } else {
+          pull[k] -= sign * step * effect[k];
+        }
       }
       pull[p] += sign * step;
       sweep(released < 0 ? p : released);
-      if (released < 0) return side[p] = sign, true;
-      side[released] = pull[released] = 0;
+      if (released < 0) {
+        side[p] = sign;
+        return true;
+      }
+      side[released] = 0;
+      pull[released] = 0;
     }
   }
 

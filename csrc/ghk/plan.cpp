@@ -1,0 +1,52 @@
+// The steps of a plan: the common factor, the order, and the tilt.
+#include "ghk/plan.h"
+
+#include "ghk/common_factor.h"
+#include "ghk/order.h"
+#include "ghk/tilt.h"
+#include "problem/mode.h"
+
+namespace tmn::TMN_TARGET {
+
+using namespace ghk_tuning;
+
+struct Planner::Parts {
+  Plan plan;
+  CommonFactor common_factor;
+  Orderer orderer;
+  Tilter tilter;
+  Mode mode;
+};
+
+Planner::Planner() : parts_(new Parts) {}
+Planner::~Planner() { delete parts_; }
+
+const Plan& Planner::make(const Problem& problem, const PlanOptions& options,
+                          const Runtime& runtime) {
+  auto& [plan, common_factor, orderer, tilter, mode] = *parts_;
+  const Problem* extended = nullptr;
+  if (options.tilt && options.common_factor) extended = common_factor.extend(problem, runtime);
+  const Problem& source = extended ? *extended : problem;
+  plan.extra = extended ? 1 : 0;
+  extra = plan.extra;
+  orderer.arrange(source, options.ordering, nullptr, runtime, plan);
+  rigorous = false;
+  if (!options.tilt) return plan;
+  rigorous = tilter.solve(source, orderer.centre, Tilter::kFar, options.tolerance, runtime, plan);
+
+  // Near a singular matrix, the greedy order can take a limit that binds too late for any tilt to
+  // serve it, and Newton's method can start too far off.
+  const bool stiff = plan.least_sd() < kStiffSd && (!rigorous || plan.bound < kStiffBound);
+  if (!stiff || mode.find(source, runtime) != Mode::kFound) return plan;
+  orderer.arrange(source, options.ordering, mode.side, runtime, plan);
+  double* start = orderer.centre;
+  for (int64_t i = 0; i < plan.size; ++i) {
+    const int64_t k = plan.order[i];
+    const double sd = softened_sd(plan, i);
+    start[i] = mode.point[k] - sd * sd * mode.pull[k];
+  }
+  rigorous = tilter.solve(source, start, Tilter::kNear, options.tolerance, runtime, plan);
+  return plan;
+}
+
+}  // namespace tmn::TMN_TARGET

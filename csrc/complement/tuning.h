@@ -1,0 +1,52 @@
+// The tuned numbers of the complement's solver.
+#pragma once
+
+#include "simd/pack.h"
+
+namespace tmn::TMN_TARGET {
+
+// Goals for the error bound, relative to 1 - P. They sit just inside what the manual promises:
+// 5e-3 for the complement itself, and 2e-2 for 1 - P read off a P that is near 1.
+constexpr double kComplementRtol = 4e-3, kRoughComplementRtol = 1.5e-2;
+
+namespace complement_tuning {
+
+// The points are used under this many random shifts, and the bound is this many standard errors:
+// Student's t with 15 degrees of freedom is within 3.7 in 99.8% of cases.
+constexpr int kShifts = 16;
+constexpr double kStandardErrors = 3.7;
+// What all n draws miss has a probability below 3 / n, at 95% confidence.
+constexpr double kUnseenDraws = 3;
+
+// A row stops at kMostDraws, or sooner once draws times components squared reach kMostWork, which
+// is some seconds. It may always take kAssuredDraws.
+constexpr int64_t kMostDraws = 1 << 21, kAssuredDraws = 1 << 15;
+constexpr double kMostWork = 3e10;
+
+// Components are left out while their outside masses add up to this share of rtol, relative to
+// the largest.
+constexpr double kDroppedShare = 1e-3;
+
+// Sobol points are best on their first axes, so those go to the principal directions. A direction
+// need not have converged: any gives an exact factorisation.
+constexpr int kPrincipalAxes = 4, kPowerSteps = 8;
+// A variance this small is round-off, or moves no limit by more than 1e-6.
+constexpr double kSpentVariance = 1e-12;
+
+// A face's error bound may be this many times rtol, as gradients are promised to 2e-2, not 5e-3.
+constexpr double kFaceTolerance = 3;
+// A face that may err by this much takes kRoughFaceDraws and no more. So does one with less than
+// kMinorFace of the largest density.
+constexpr double kLoosestFace = 0.04, kMinorFace = 0.02;
+constexpr int64_t kRoughFaceDraws = 128, kFaceDraws = 1024, kMostFaceDraws = 1 << 15;
+// A larger face takes kFaceDraws whatever its error, as the row's cost grows with the cube of this.
+constexpr int64_t kMostAdapted = 64;
+// On a face, components count as independent of the rest while their conditional outside masses
+// add up to this share of its tolerance.
+constexpr double kLooseShare = 0.02;
+// Up to this size, a nearly singular face integrates its edges, but for those e^-12 times itself.
+constexpr int64_t kMostEdgewise = 50;
+constexpr double kLogNegligibleEdge = -12;
+
+}  // namespace complement_tuning
+}  // namespace tmn::TMN_TARGET

@@ -89,4 +89,4 @@ def test_odd_rows():
     with pytest.raises(ValueError, match="row 1 have a singular covariance"):
         d.censored_log_prob([[0, 0], [1, 1]], [[0, 1], [1, 1]])
     with pytest.raises(ValueError, match="lower is NaN in row 0"):
-        d.censored_log_prob([0, NAN], [0, NAN])
+        d.censored_log_prob([0, NAN], [0, 1])

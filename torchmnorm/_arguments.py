@@ -3,46 +3,18 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchmnorm._foreign import from_foreign, holds_tensor, is_sequence, mantissa_bits
 from torchmnorm._limits import MAX_DIMENSION
 
 TensorLike = Tensor | np.ndarray | Sequence[Any] | float
 Indices = Tensor | np.ndarray | Sequence[int] | int
-
-_MANTISSA_BITS = {torch.float32: 23, torch.float16: 10, torch.bfloat16: 7}
-
-
-def _holds_tensor(value: Any) -> bool:
-    if isinstance(value, (list, tuple)):
-        return any(_holds_tensor(item) for item in value)
-    return isinstance(value, Tensor)
-
-
-def _is_numeric(value: Any) -> bool:
-    if isinstance(value, (list, tuple)):
-        return all(_is_numeric(item) for item in value)
-    return isinstance(value, (int, float))
-
-
-def _from_other(name: str, value: Any) -> Tensor:
-    try:
-        if _is_numeric(value):
-            return torch.tensor(value, dtype=torch.float64, device="cpu")
-        if torch.compiler.is_compiling():
-            return torch.as_tensor(value).double()
-        array = np.asarray(value)
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{name} is not rectangular: {error}") from None
-    if array.dtype.kind not in "biuf":
-        seen = f"{type(value).__name__} of {array.dtype}" if array.ndim else repr(value)
-        raise TypeError(f"{name} must hold real numbers, and is {seen}")
-    return torch.from_numpy(np.require(array, np.float64, ["C", "W", "A"]))
 
 
 class Reader:
@@ -62,24 +34,23 @@ class Reader:
     def device(self) -> torch.device:
         return torch.device("cpu") if self.away is None else self.away
 
+    @property
+    def on_meta(self) -> bool:
+        return self.away is not None and self.away.type == "meta"
+
     def fork(self) -> Reader:
+        """A reader whose arguments do not bear on this one's result."""
         return Reader(self.floating, self.away)
 
     def tensor(self, name: str, value: Any) -> Tensor:
         if not isinstance(value, Tensor):
-            if not _holds_tensor(value):
-                return _from_other(name, value)
-            # Stacking keeps the gradients of tensors inside a list.
-            items = [self.tensor(name, item).double() for item in value]
-            if any(item.shape != items[0].shape for item in items):
-                raise ValueError(f"{name} is not rectangular: its items differ in shape")
-            return torch.stack(items)
-        if value.is_complex() or value.layout != torch.strided:
-            raise TypeError(f"{name} must be real and dense, and is {value.dtype}, {value.layout}")
+            return self._stacked(name, value) if holds_tensor(value) else from_foreign(name, value)
         dtype = value.dtype
-        if dtype.is_floating_point:
+        if dtype.is_complex or value.layout != torch.strided:
+            raise TypeError(f"{name} must be real and dense, and is {dtype}, {value.layout}")
+        if dtype.is_floating_point and dtype != self.floating:
             self.floating = torch.promote_types(self.floating or dtype, dtype)
-        if value.device.type != "cpu":
+        if not value.is_cpu:
             if self.away is not None and self.away != value.device:
                 raise ValueError(
                     f"{name} is on {value.device}, and another argument on {self.away}"
@@ -90,7 +61,14 @@ class Reader:
             value = value.float() if dtype.is_floating_point else value.double()
         return value
 
-    def vector(self, name: str, value: Any, size: int, why: str, scalar: bool = True) -> Tensor:
+    def _stacked(self, name: str, value: Sequence[Any]) -> Tensor:
+        """Stacking keeps the gradients of tensors inside a list."""
+        items = [self.tensor(name, item).double() for item in value]
+        if any(item.shape != items[0].shape for item in items):
+            raise ValueError(f"{name} is not rectangular: its items differ in shape")
+        return torch.stack([self.settle(item) for item in items])
+
+    def vector(self, name: str, value: Any, size: int, why: str, *, scalar: bool = True) -> Tensor:
         """A tensor of shape (..., size). With `scalar`, one number serves every entry."""
         tensor = self.tensor(name, value)
         if tensor.ndim == 0 and (scalar or size == 1):
@@ -102,25 +80,26 @@ class Reader:
         return tensor
 
     def matrix(self, name: str, value: Any) -> tuple[Tensor, int]:
-        """A tensor of shape (..., m, m), and the bits of mantissa that it came with."""
-        _check_square(name, getattr(value, "shape", None))
+        """A tensor of shape (..., m, m), and the bits of mantissa that it came with. A scalar is
+        the matrix of one component."""
+        if not isinstance(value, Tensor):
+            _check_square(name, getattr(value, "shape", ()))  # before a huge array is copied
         tensor = self.tensor(name, value)
         _check_square(name, tensor.shape)
-        if isinstance(value, Tensor):
-            return tensor, _MANTISSA_BITS.get(value.dtype, 52)
-        single = isinstance(value, np.ndarray) and not torch.compiler.is_compiling()
-        return tensor, 23 if single and value.dtype == np.float32 else 52
+        return tensor.reshape(1, 1) if tensor.ndim == 0 else tensor, mantissa_bits(value)
 
     def result(self, tensor: Tensor) -> Tensor:
-        return tensor.to(self.device, self.dtype)
+        """Rounds first and moves then, since the caller's device may have no float64."""
+        tensor = tensor.to(self.dtype)
+        return tensor if self.away is None else tensor.to(self.away)
 
     def settle(self, tensor: Tensor) -> Tensor:
         """Moves a tensor to the meta device if any argument is there."""
-        return tensor.to("meta") if self.away is not None and self.away.type == "meta" else tensor
+        return tensor.to("meta") if self.on_meta else tensor
 
 
-def _check_square(name: str, shape: Sequence[int] | None) -> None:
-    if shape is None:
+def _check_square(name: str, shape: Sequence[int]) -> None:
+    if len(shape) == 0:
         return
     if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
         raise ValueError(
@@ -130,9 +109,18 @@ def _check_square(name: str, shape: Sequence[int] | None) -> None:
         raise ValueError(f"{name} has dimension {shape[-1]}, and the limit is {MAX_DIMENSION}")
 
 
-def broadcast_batches(shapes: dict[str, Sequence[int]]) -> tuple[int, ...]:
+def snapshot(value: Any) -> Any:
+    """An argument to keep: its tensors are followed, and its lists and arrays are copied."""
+    if is_sequence(value):
+        return [snapshot(item) for item in value]
+    return value.copy() if hasattr(value, "copy") and not isinstance(value, Tensor) else value
+
+
+def broadcast_batches(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
     result: list[int] = []
     for shape in shapes.values():
+        if len(shape) == 0:
+            continue
         result = [1] * (len(shape) - len(result)) + result
         for axis in range(-len(shape), 0):
             if result[axis] == 1:
@@ -144,6 +132,8 @@ def broadcast_batches(shapes: dict[str, Sequence[int]]) -> tuple[int, ...]:
 
 
 def read_flag(name: str, value: Any) -> bool:
+    if value is True or value is False:
+        return value
     if not isinstance(value, (bool, np.bool_)) and not (isinstance(value, int) and value in (0, 1)):
         raise TypeError(f"{name} must be True or False, and is {value!r}")
     return bool(value)
@@ -165,14 +155,18 @@ def read_choice(name: str, value: Any, choices: Sequence[str]) -> str:
     return value.lower()
 
 
+def _listed(value: Any) -> Any:
+    """Python's own numbers for those of torch, NumPy or pandas."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def read_indices(name: str, value: Any, m: int) -> list[int]:
     """Distinct indices from 0 to m - 1, in the order given."""
     if value is None:
         return []
-    if isinstance(value, (Tensor, np.ndarray, np.generic)):
-        value = value.tolist()
+    value = _listed(value)
     items = list(value) if isinstance(value, (list, tuple, range)) else [value]
-    items = [v.tolist() if isinstance(v, (Tensor, np.ndarray, np.generic)) else v for v in items]
+    items = [_listed(item) for item in items]
     if any(isinstance(item, (list, tuple)) for item in items):
         raise ValueError(f"{name} must be one-dimensional, the same for every row, and is {value}")
     if items and all(isinstance(item, bool) for item in items):

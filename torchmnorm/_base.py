@@ -1,9 +1,8 @@
-"""What the two distributions share."""
+"""What the distributions share."""
 
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -12,17 +11,15 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchmnorm._arguments import Reader, broadcast_batches, read_flag
+from torchmnorm._plumbing.private import default_validation
 
 Self = TypeVar("Self", bound="ModelDistribution")
 
 
-def _validates_by_default() -> bool:
-    """torch's global default, unless torch.compile has taken it over: its first use turns the
-    default off for the whole process, because torch's own checks cannot be traced. Ours can."""
-    if Distribution._validate_args or torch.compiler.is_compiling():
-        return True
-    patcher = getattr(sys.modules.get("torch._dynamo.eval_frame"), "TorchPatcher", None)
-    return patcher is not None and patcher.patch.cache_info().currsize > 0
+def read_validate_args(validate_args: bool | None) -> bool:
+    if validate_args is None:
+        return default_validation.is_on()
+    return read_flag("validate_args", validate_args)
 
 
 class ModelDistribution(Distribution):
@@ -34,13 +31,12 @@ class ModelDistribution(Distribution):
 
     def _start(self, batch: Sequence[int], m: int, validate_args: bool | None) -> None:
         super().__init__(torch.Size(batch), torch.Size([m]), validate_args=False)
-        validate = _validates_by_default() if validate_args is None else validate_args
-        self._validate_args = read_flag("validate_args", validate)
+        self._validate_args = read_validate_args(validate_args)
 
     def expand(self: Self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
         """The same distribution with a larger batch shape. Nothing is copied."""
         shapes = {"the distribution": self.batch_shape, "batch_shape": batch_shape}
-        if broadcast_batches(shapes) != tuple(batch_shape):
+        if any(n < 0 for n in batch_shape) or broadcast_batches(shapes) != tuple(batch_shape):
             raise ValueError(
                 f"cannot expand {tuple(self.batch_shape)} to batch_shape {tuple(batch_shape)}"
             )
@@ -50,21 +46,25 @@ class ModelDistribution(Distribution):
         new._batch_shape = torch.Size(batch_shape)
         return new
 
-    def _vectors(self, reader: Reader, limits: bool, **values: Any) -> list[Any]:
+    def _vectors(self, reader: Reader, *, limits: bool, **values: Any) -> list[Any]:
         """Reads arguments of the event's size. `limits` may be None or scalars."""
         found, shapes = [], {"the distribution": tuple(self.batch_shape)}
         for name, value in values.items():
             if value is not None or not limits:
                 why = "one entry for each component"
-                value = reader.settle(reader.vector(name, value, self.event_shape[0], why, limits))
+                value = reader.vector(name, value, self.event_shape[0], why, scalar=limits)
+                value = reader.settle(value)
                 shapes[name] = value.shape[:-1]
             found.append(value)
-        broadcast_batches(shapes)  # type: ignore[arg-type]
+        broadcast_batches(shapes)
         return found
+
+    def _point(self, reader: Reader, value: Any) -> Tensor:
+        return self._vectors(reader, limits=False, value=value)[0]
 
     def _limits(self, reader: Reader, lower: Any, upper: Any) -> tuple[Tensor, Tensor]:
         lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
-        lower, upper = self._vectors(reader, True, lower=lower, upper=upper)
+        lower, upper = self._vectors(reader, limits=True, lower=lower, upper=upper)
         return lower, upper
 
     def _expanded(self, reader: Reader, tensor: Tensor, event_axes: int) -> Tensor:

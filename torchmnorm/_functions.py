@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmnorm._arguments import Indices, TensorLike, read_flag, read_integer
 from torchmnorm._call import Call, standard_noise
 from torchmnorm._methods import Method
-from torchmnorm._plumbing.rows import symmetric
+from torchmnorm._structures import MatrixLike
 from torchmnorm.marginals import Marginal
 
 MarginalList = Sequence[Marginal | None]
@@ -20,7 +20,7 @@ MarginalList = Sequence[Marginal | None]
 def dmnorm(
     x: TensorLike,
     mean: TensorLike | None,
-    sigma: TensorLike,
+    sigma: MatrixLike,
     *,
     given_ind: Indices | None = None,
     marginal: MarginalList | None = None,
@@ -32,7 +32,7 @@ def dmnorm(
     Args:
         x: The points, ``(..., m)``, given components included.
         mean: ``(..., m)``, or ``None`` for zero.
-        sigma: The covariance matrix, ``(..., m, m)``.
+        sigma: The covariance matrix, ``(..., m, m)``, or a `LowRank`.
         given_ind: Indices or a boolean mask of the components of ``x`` to condition on.
         marginal: ``m`` objects from `torchmnorm.marginals`, joined by a Gaussian copula.
         log: Give the log density.
@@ -46,8 +46,8 @@ def dmnorm(
         >>> tm.dmnorm([[0, 0], [1, -1]], None, sigma, log=True)
         tensor([-1.6940, -3.6940])
     """
-    call = Call(mean, sigma, given_ind, marginal, validate).with_point(x)
-    return call.reader.result(call.density(call.tensors, read_flag("log", log)))
+    call = Call(mean, sigma, given_ind, marginal, validate=validate).with_point(x)
+    return call.reader.result(call.density(log=read_flag("log", log)))
 
 
 @overload
@@ -55,7 +55,7 @@ def pmnorm(
     lower: TensorLike | None,
     upper: TensorLike | None,
     mean: TensorLike | None,
-    sigma: TensorLike,
+    sigma: MatrixLike,
     *,
     return_error: Literal[False] = False,
     **options: Any,
@@ -67,7 +67,7 @@ def pmnorm(
     lower: TensorLike | None,
     upper: TensorLike | None,
     mean: TensorLike | None,
-    sigma: TensorLike,
+    sigma: MatrixLike,
     *,
     return_error: Literal[True],
     **options: Any,
@@ -78,12 +78,13 @@ def pmnorm(  # type: ignore[misc]
     lower: TensorLike | None,
     upper: TensorLike | None,
     mean: TensorLike | None,
-    sigma: TensorLike,
+    sigma: MatrixLike,
     *,
     given_ind: Indices | None = None,
     given_x: TensorLike | None = None,
     marginal: MarginalList | None = None,
     log: bool = False,
+    complement: bool = False,
     method: Method = "auto",
     return_error: bool = False,
     validate: bool = True,
@@ -95,15 +96,17 @@ def pmnorm(  # type: ignore[misc]
             ``None`` is unbounded, a scalar serves every component, any entry may be infinite.
         upper: The same.
         mean: ``(..., m)``, or ``None`` for zero.
-        sigma: The covariance matrix, ``(..., m, m)``. It may be singular.
+        sigma: The covariance matrix, ``(..., m, m)``, or a `LowRank`. It may be singular.
         given_ind: ``g`` distinct indices in any order, or a boolean mask.
         given_x: Their values, ``(..., g)``, in the order of ``given_ind``.
         marginal: ``m`` objects from `torchmnorm.marginals`, joined by a Gaussian copula.
         log: Give log P, which stays right where P is below the smallest float.
-        method: ``"auto"`` (quadrature up to five bounded components, GHK above), ``"gassmann"``,
-            ``"ghk"``, a `Gassmann` or a `GHK`.
+        complement: Give 1 - P, or log(1 - P), to relative accuracy however near P is to 1.
+        method: ``"auto"`` takes quadrature up to five bounded components, and above that
+            expectation propagation or draws, row by row. The others are ``"gassmann"``, ``"ep"``,
+            ``"ghk"``, a `Gassmann`, an `EP` or a `GHK`.
         return_error: Give ``(value, error)``. ``error`` bounds the absolute error of ``value`` in
-            at least 95% of rows, and takes no gradient. With GHK it costs eight times the draws.
+            at least 95% of rows, and takes no gradient. With draws it takes eight times as many.
         validate: Raise ``ValueError`` for a bad row. If ``False``, that row is NaN.
 
     Returns:
@@ -116,47 +119,45 @@ def pmnorm(  # type: ignore[misc]
         >>> tm.pmnorm(-1, 1, None, sigma, given_ind=[0], given_x=[2.0])
         tensor(0.4895)
     """
-    call = (
-        Call(mean, sigma, given_ind, marginal, validate).with_given(given_x).with_box(lower, upper)
-    )
+    call = Call(mean, sigma, given_ind, marginal, validate=validate)
+    call = call.with_given(given_x).with_box(lower, upper)
     return_error = read_flag("return_error", return_error)
-    value, error = call.box(call.tensors, method, read_flag("log", log), return_error)
+    value, error = call.box(method, log=log, complement=complement, error=return_error)
     if return_error:
         return call.reader.result(value), call.rounded_error(value, error)
     return call.reader.result(value)
 
 
 def cmnorm(
-    mean: TensorLike | None, sigma: TensorLike, given_ind: Indices, given_x: TensorLike
-) -> tuple[Tensor, Tensor]:
+    mean: TensorLike | None, sigma: MatrixLike, given_ind: Indices, given_x: TensorLike
+) -> tuple[Tensor, Any]:
     """The mean and covariance of the other components, in increasing order, given ``g`` of them.
 
     Args:
         mean: ``(..., m)``, or ``None`` for zero.
-        sigma: The covariance matrix, ``(..., m, m)``.
+        sigma: The covariance matrix, ``(..., m, m)``, or a `LowRank`.
         given_ind: ``g`` distinct indices in any order, or a boolean mask.
         given_x: Their values, ``(..., g)``, in the order of ``given_ind``.
 
     Returns:
         The mean, ``(..., m - g)``, and the covariance, ``(..., m - g, m - g)``. The covariance does
-        not depend on the given values, and keeps the batch shape of ``sigma``.
+        not depend on the given values, and keeps the batch shape and the type of ``sigma``.
 
     Example:
         >>> tm.cmnorm(None, torch.tensor([[1.0, 0.5], [0.5, 1.0]]), [0], [2.0])
         (tensor([1.]), tensor([[0.7500]]))
     """
-    call = Call(mean, sigma, given_ind, None, True).with_given(given_x)
-    model = call.conditional(call.tensors)
+    call = Call(mean, sigma, given_ind).with_given(given_x)
+    model = call.conditional()
     if not call.given:
         model.check()
-        model = model._replace(mean=model.full_mean().clone(), sigma=symmetric(model.sigma))
-    return call.reader.result(model.full_mean()), call.reader.result(model.sigma)
+    return call.reader.result(model.full_mean().clone()), model.matrix.result(call.reader)
 
 
 def rmnorm(
     n: int,
     mean: TensorLike | None,
-    sigma: TensorLike,
+    sigma: MatrixLike,
     *,
     given_ind: Indices | None = None,
     given_x: TensorLike | None = None,
@@ -168,7 +169,7 @@ def rmnorm(
     Args:
         n: The number of draws for each row.
         mean: ``(..., m)``, or ``None`` for zero.
-        sigma: The covariance matrix, ``(..., m, m)``. It may be singular.
+        sigma: The covariance matrix, ``(..., m, m)``, or a `LowRank`. It may be singular.
         given_ind: ``g`` distinct indices in any order, or a boolean mask.
         given_x: Their values, ``(..., g)``, in the order of ``given_ind``.
         marginal: ``m`` objects from `torchmnorm.marginals`, joined by a Gaussian copula.
@@ -184,7 +185,7 @@ def rmnorm(
     n = read_integer("n", n, 0, 2**40)
     if generator is not None and not isinstance(generator, torch.Generator):
         raise TypeError(f"generator must be a torch.Generator, and is {generator!r}")
-    call = Call(mean, sigma, given_ind, marginal, True).with_given(given_x)
-    model = call.conditional(call.tensors)
-    noise = standard_noise(call.reader, (n, *call.batch(), model.size), generator)
+    call = Call(mean, sigma, given_ind, marginal).with_given(given_x)
+    model = call.conditional()
+    noise = standard_noise(call.reader, (n, *call.batch(), model.noise_size), generator)
     return call.reader.result(model.sample(noise))

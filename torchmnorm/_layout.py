@@ -18,25 +18,35 @@ class Layout:
     def __init__(
         self, matrices: Tensor, *vectors: Tensor | None, batch: Sequence[int] = ()
     ) -> None:
-        shapes = {str(k): v.shape[:-1] for k, v in enumerate(vectors) if v is not None}
-        self.batch = broadcast_batches({"": batch, "sigma": matrices.shape[:-2], **shapes})
-        self.n = math.prod(self.batch)
+        stack = matrices.shape[:-2]
+        shapes = {"batch": batch, "sigma": stack}
         # Arguments that the caller left on the CPU follow the others to the meta device.
-        self.meta = matrices.is_meta or any(v is not None and v.is_meta for v in vectors)
-        count = math.prod(matrices.shape[:-2])
-        self.matrices = self._placed(matrices).reshape(count, *matrices.shape[-2:])
+        self.meta = matrices.is_meta
+        for place, vector in enumerate(vectors):
+            if vector is not None:
+                shapes[str(place)] = vector.shape[:-1]
+                self.meta = self.meta or vector.is_meta
+        self.batch = broadcast_batches(shapes)
+        self.n = math.prod(self.batch)
+        count, matrices = math.prod(stack), self._placed(matrices)
+        # Even a view that changes nothing costs a small call more than its kernel does.
+        self.matrices = (
+            matrices if len(stack) == 1 else matrices.reshape(count, *matrices.shape[-2:])
+        )
         self.index = None
         if count != 1 and count != self.n:
-            places = torch.arange(count, device=self.matrices.device).view(matrices.shape[:-2])
+            places = torch.arange(count, device=matrices.device).view(stack)
             self.index = places.expand(self.batch).reshape(self.n)
 
     def _placed(self, tensor: Tensor) -> Tensor:
         return tensor.to("meta") if self.meta else tensor
 
-    def rows(self, vector: Tensor, every: bool = False) -> Tensor:
+    def rows(self, vector: Tensor, *, every: bool = False) -> Tensor:
         """(n, m); or (1, m) for a vector that all rows share, unless `every` row is wanted."""
         vector, m = self._placed(vector), vector.shape[-1]
-        if math.prod(vector.shape[:-1]) == 1 and not every:
+        if not every and vector.ndim == 2 and len(self.batch) == 1:
+            return vector
+        if not every and math.prod(vector.shape[:-1]) == 1:
             return vector.reshape(1, m)
         return vector.expand(*self.batch, m).reshape(self.n, m)
 
@@ -44,7 +54,7 @@ class Layout:
         return None if vector is None else self.rows(vector)
 
     def restore(self, rows: Tensor) -> Tensor:
-        return rows.reshape((*self.batch, *rows.shape[1:]))
+        return rows if len(self.batch) == 1 else rows.reshape((*self.batch, *rows.shape[1:]))
 
 
 def apply_matrix(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -53,7 +63,7 @@ def apply_matrix(matrices: Tensor, vectors: Tensor) -> Tensor:
     return layout.restore(_ops.matvec(layout.matrices, layout.rows(vectors), layout.index))
 
 
-def spread(vector: Tensor, batch: Sequence[int]) -> Tensor:
+def copied_to_rows(vector: Tensor, batch: Sequence[int]) -> Tensor:
     """Gives each row a copy of a shared vector that takes a gradient. The sum of the rows'
     gradients is then the kernels', which unlike torch's has the same bits on any thread count."""
     if not vector.requires_grad or math.prod(vector.shape[:-1]) != 1 or math.prod(batch) == 1:

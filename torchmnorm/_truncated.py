@@ -12,13 +12,16 @@ from torch.distributions import constraints
 
 from torchmnorm import _ops
 from torchmnorm._arguments import Reader, TensorLike, broadcast_batches
-from torchmnorm._base import ModelDistribution
+from torchmnorm._base import ModelDistribution, read_validate_args
 from torchmnorm._layout import Layout
 from torchmnorm._limits import AUTO_QUADRATURE
 from torchmnorm._methods import Method, read_method
 from torchmnorm._model import Model
 from torchmnorm._plumbing.operator import is_eager
 from torchmnorm._plumbing.rows import symmetric
+from torchmnorm._plumbing.transforms import grad
+from torchmnorm._sources import Parameters, Source
+from torchmnorm._structures import Dense, MatrixArgument
 
 _MOMENT_DRAWS = 2**14
 
@@ -52,39 +55,53 @@ class TruncatedMultivariateNormal(ModelDistribution):
         *,
         method: Method = "auto",
     ) -> None:
+        source = Parameters(loc, MatrixArgument("covariance_matrix", covariance_matrix))
+        self._open(source, lower, upper, validate_args, method)
+
+    @classmethod
+    def _from_source(cls, *arguments: Any) -> TruncatedMultivariateNormal:
+        """Takes the arguments of `_open`."""
+        truncated = object.__new__(cls)
+        truncated._open(*arguments)
+        return truncated
+
+    def _open(
+        self,
+        source: Source,
+        lower: Any,
+        upper: Any,
+        validate_args: bool | None,
+        method: Method,
+        batch: Sequence[int] = (),
+    ) -> None:
         read_method(method)
-        self._arguments, self._method = (loc, covariance_matrix, lower, upper), method
-        self._start(
-            (), Reader().matrix("covariance_matrix", covariance_matrix)[0].shape[-1], validate_args
-        )
-        _, model, low, high = self._read()
-        shapes = {
-            "loc": model.full_mean().shape[:-1],
-            "lower": low.shape[:-1],
-            "upper": high.shape[:-1],
-        }
+        validate = read_validate_args(validate_args)
+        self._source, self._box, self._method = source, (lower, upper), method
+        reader, model = source.read(validate=validate)
+        self._start((), model.size, validate)
+        low, high = self._limits(reader, lower, upper)
+        shapes = {"lower": low.shape[:-1], "upper": high.shape[:-1]}
         self._batch_shape = torch.Size(
-            broadcast_batches({"covariance_matrix": model.sigma.shape[:-2], **shapes})
+            broadcast_batches({"the parent": batch, "loc and the matrix": model.batch, **shapes})
         )
-        if self._validate_args:
+        if validate:
             model.check_mean()
-            singular = model._replace(sigma=model.sigma.detach()).root()[1]
-            model.require(
-                singular == 0, "covariance_matrix is singular in row {row}, so cannot be truncated"
-            )
+            message = model.checks.matrix + " is singular in row {row}, so cannot be truncated"
+            model.require(model.matrix.dense().square_root()[1] == 0, message)
             model.require(
                 (low < high).all(-1), "lower must be below upper, and neither NaN; see row {row}"
             )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_arguments" in state:  # format 1
+            loc, covariance, *state["_box"] = state.pop("_arguments")
+            state["_source"] = Parameters(loc, MatrixArgument("covariance_matrix", covariance))
+        self.__dict__.update(state)
+
     def _read(self) -> tuple[Reader, Model, Tensor, Tensor]:
-        loc, covariance, lower, upper = self._arguments
-        reader = Reader()
-        sigma, bits = reader.matrix("covariance_matrix", covariance)
-        (mean,) = self._vectors(reader, True, loc=loc)
-        low, high = self._limits(reader, lower, upper)
-        model = Model(
-            mean, reader.settle(sigma), bits, self._validate_args, (), "loc covariance_matrix"
-        )
+        reader, model = self._source.read(validate=self._validate_args)
+        low, high = self._limits(reader, *self._box)
         return reader, model, low, high
 
     @property
@@ -107,18 +124,21 @@ class TruncatedMultivariateNormal(ModelDistribution):
     def log_prob(self, value: TensorLike) -> Tensor:
         """The log density at ``value`` ``(..., m)``, as ``(...)``; ``-inf`` outside the box."""
         reader, model, low, high = self._read()
-        (x,) = self._vectors(reader, False, value=value)
-        inside = model.density(x, True, "value") - model.box(low, high, self._method, True)[0]
+        x = self._point(reader, value)
+        inside = (
+            model.density(x, log=True, name="value")
+            - model.box(low, high, self._method, log=True)[0]
+        )
         # A point on a limit stays inside when both are rounded to the point's dtype.
         outside = ((x < low.to(x.dtype)) | (x > high.to(x.dtype))).any(-1)
         return self._expanded(reader, torch.where(outside & ~inside.isnan(), -math.inf, inside), 0)
 
     def _log_cdf(self, value: TensorLike) -> tuple[Reader, Tensor]:
         reader, model, low, high = self._read()
-        (x,) = self._vectors(reader, True, value=value)
+        (x,) = self._vectors(reader, limits=True, value=value)
         corner = torch.where(x < low, low.double(), torch.where(x >= high, high.double(), x))
-        part = model.box(low, corner, self._method, True, name="value")[0]
-        return reader, (part - model.box(low, high, self._method, True)[0]).clamp(max=0)
+        part = model.box(low, corner, self._method, log=True, name="value")[0]
+        return reader, (part - model.box(low, high, self._method, log=True)[0]).clamp(max=0)
 
     def log_cdf(self, value: TensorLike) -> Tensor:
         """log P(X <= value) for ``value`` ``(..., m)``, as ``(...)``."""
@@ -132,7 +152,8 @@ class TruncatedMultivariateNormal(ModelDistribution):
     def _kernel_arguments(
         self, model: Model, low: Tensor, high: Tensor, batch: Sequence[int]
     ) -> tuple[Layout, Any]:
-        layout = Layout(model.sigma.detach(), low, high, model.mean, batch=batch)
+        dense = model.matrix.dense()
+        layout = Layout(dense.matrices.detach(), low, high, model.mean, batch=batch)
         rows = (
             layout.rows(low.detach(), every=True),
             layout.rows(high.detach()),
@@ -142,9 +163,9 @@ class TruncatedMultivariateNormal(ModelDistribution):
             *rows,
             layout.matrices,
             layout.index,
-            model.bits,
-            model.validate,
-            f"upper {model.names}",
+            dense.bits,
+            dense.checks.validate,
+            dense.checks.names("upper"),
         )
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
@@ -164,18 +185,21 @@ class TruncatedMultivariateNormal(ModelDistribution):
         """With g and H the gradient and Hessian of log P in the mean, the truncated mean is
         mean + sigma g and the covariance sigma + sigma H sigma, where H = 2 dlogP/dsigma - g g'."""
         reader, model, low, high = self._read()
-        batch, m = Layout(model.sigma, low, high, model.mean).batch, model.size
-        mean, sigma = model.full_mean(), symmetric(model.sigma.double())
+        dense = model.matrix.dense()
+        batch, m = Layout(dense.matrices, low, high, model.mean).batch, model.size
+        mean, sigma = model.full_mean(), symmetric(dense.matrices.double())
         rule, ghk = read_method(self._method)
         simulated = rule == "ghk" or (rule == "auto" and m > AUTO_QUADRATURE)
 
         def log_p(*own: Tensor) -> tuple[Tensor, Tensor]:
-            moved = model._replace(mean=own[0], sigma=own[1] if second else model.sigma)
-            value, error = moved.box(low, high, self._method, True, not simulated, precise=True)
+            moved = Model(own[0], Dense(own[1], dense.bits, dense.checks) if second else dense)
+            value, error = moved.box(
+                low, high, self._method, log=True, error=not simulated, precise=True
+            )
             return value.sum(), torch.full_like(value, math.inf) if simulated else error
 
-        own = [mean.expand(*batch, m), model.sigma.double().expand(*batch, m, m)][: 1 + second]
-        slopes, error = torch.func.grad(log_p, tuple(range(len(own))), has_aux=True)(*own)
+        own = [mean.expand(*batch, m), dense.matrices.double().expand(*batch, m, m)][: 1 + second]
+        slopes, error = grad(log_p, tuple(range(len(own))), has_aux=True)(*own)
         shift = (sigma @ slopes[0][..., None])[..., 0]
         moment = mean + shift
         # A moment is a difference of large terms. Where under three digits of the truncated spread

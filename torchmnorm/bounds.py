@@ -13,11 +13,12 @@ from torchmnorm._arguments import TensorLike
 from torchmnorm._call import Call
 from torchmnorm._limits import MAX_GRADIENT_BOUND
 from torchmnorm._plumbing.rows import symmetric
+from torchmnorm._structures import MatrixLike
 
 __all__ = ["log_cdf_grad_upper", "log_cdf_lower"]
 
 
-def log_cdf_lower(x: TensorLike, mean: TensorLike | None, sigma: TensorLike) -> Tensor:
+def log_cdf_lower(x: TensorLike, mean: TensorLike | None, sigma: MatrixLike) -> Tensor:
     """A lower bound on log F(x): -(x - mean)' sigma^-1 (x - mean) - C.
 
     C is m log(2 pi) / 2 + log(det sigma) / 2 + ||sigma^-1|| + log(m!), in the spectral norm.
@@ -34,10 +35,11 @@ def log_cdf_lower(x: TensorLike, mean: TensorLike | None, sigma: TensorLike) -> 
         >>> tm.bounds.log_cdf_lower([0, 0], None, torch.eye(2))
         tensor(-3.5310)
     """
-    call = Call(mean, sigma, None, None, True).with_point(x)
-    model = call.model(call.tensors)
-    at_x, at_mean = model.density(call.tensors["x"], True), model.density(model.full_mean(), True)
-    inverse_root = torch.linalg.inv(model.root()[0])
+    call = Call(mean, sigma).with_point(x)
+    model = call.model()
+    at_x = model.density(call.vectors["x"], log=True)
+    at_mean = model.density(model.full_mean(), log=True)
+    inverse_root = torch.linalg.inv(model.matrix.cholesky("bound"))
     norm = torch.linalg.matrix_norm(inverse_root, 2) ** 2
     return call.reader.result(2 * at_x - at_mean - norm - math.lgamma(call.m + 1))
 
@@ -55,6 +57,13 @@ def _subsets(m: int, size: int) -> tuple[list[list[int]], list[int]]:
     return children, [parents[k] for k in range(len(smaller))]
 
 
+def _length(vectors: Tensor) -> Tensor:
+    """The Euclidean norm, with derivatives of 0 at 0, where torch's second one is NaN."""
+    zero = (vectors == 0).all(-1)
+    length = torch.linalg.vector_norm(torch.where(zero[..., None], 1, vectors), dim=-1)
+    return torch.where(zero, 0, length)
+
+
 def _gradient_constant(sigma: Tensor) -> Tensor:
     """C_m(sigma). Conditioning in any order leaves the same matrix, so each subset comes once."""
     m, device = sigma.shape[-1], sigma.device
@@ -62,7 +71,7 @@ def _gradient_constant(sigma: Tensor) -> Tensor:
     for size in range(m, 0, -1):
         variance = matrices.diagonal(dim1=-2, dim2=-1)
         slopes = (matrices - torch.diag_embed(variance)) / variance[..., None]
-        levels.append((variance, slopes.abs().sum(-1), torch.linalg.vector_norm(slopes, dim=-1)))
+        levels.append((variance, slopes.abs().sum(-1), _length(slopes)))
         parents = torch.tensor(_subsets(m, size)[1], device=device)[:, None, None]
         subset, pivot = parents // size, parents % size
         places = torch.arange(size - 1, device=device)
@@ -74,15 +83,15 @@ def _gradient_constant(sigma: Tensor) -> Tensor:
     for size, (variance, norm1, norm2) in enumerate(reversed(levels), start=1):
         inner = constants[..., torch.tensor(_subsets(m, size)[0], device=device)]
         steepness = torch.where(norm1 == 0, 1, norm1 * inner * (1 + norm2))
-        tied = (
-            2 * (1.5 * math.log(2) / (steepness * variance)).exp() * (1 + steepness / math.log(2))
-        )
+        # The unused branch must not overflow, or its gradient would be NaN.
+        growth = (1.5 * math.log(2) / (steepness * torch.where(norm1 == 0, 1, variance))).exp()
+        tied = 2 * growth * (1 + steepness / math.log(2))
         alone = torch.maximum(1 / variance, variance.rsqrt())
         constants = torch.where(norm1 == 0, alone, tied).sum(-1)
     return constants[..., 0]
 
 
-def log_cdf_grad_upper(x: TensorLike, mean: TensorLike | None, sigma: TensorLike) -> Tensor:
+def log_cdf_grad_upper(x: TensorLike, mean: TensorLike | None, sigma: MatrixLike) -> Tensor:
     """An upper bound on the norm of the gradient of log F in x: C_m(sigma) (1 + ||x - mean||).
 
     The constant is recursive and grows fast; it is ``inf`` where it overflows. Its cost doubles
@@ -100,13 +109,13 @@ def log_cdf_grad_upper(x: TensorLike, mean: TensorLike | None, sigma: TensorLike
         >>> tm.bounds.log_cdf_grad_upper([3, 4], None, torch.eye(2))
         tensor(12.)
     """
-    call = Call(mean, sigma, None, None, True).with_point(x)
+    call = Call(mean, sigma).with_point(x)
     if call.m > MAX_GRADIENT_BOUND:
         raise ValueError(
             f"sigma has dimension {call.m}, and this bound's limit is {MAX_GRADIENT_BOUND}"
         )
-    model, point = call.model(call.tensors), call.tensors["x"]
+    model, point = call.model(), call.vectors["x"]
     # The density raises for just the input that has no bound.
-    model.require(~model.density(point, True).isnan(), "x is NaN in row {row}")
-    distance = torch.linalg.vector_norm(point - model.full_mean(), dim=-1)
-    return call.reader.result(_gradient_constant(symmetric(model.sigma.double())) * (1 + distance))
+    model.require(~model.density(point, log=True).isnan(), "x is NaN in row {row}")
+    constant = _gradient_constant(symmetric(model.matrix.dense().matrices.double()))
+    return call.reader.result(constant * (1 + _length(point - model.full_mean())))

@@ -13,10 +13,12 @@ from torch import Tensor
 
 from torchmnorm._arguments import Reader, TensorLike, broadcast_batches, read_choice, read_integer
 from torchmnorm._call import PER_COMPONENT
+from torchmnorm._checks import Checks
 from torchmnorm._limits import MAX_DIMENSION
 from torchmnorm._methods import Method, read_method
 from torchmnorm._model import Model
 from torchmnorm._plumbing.rows import TRUSTED, symmetric
+from torchmnorm._structures import Dense
 
 __all__ = [
     "Correlation",
@@ -126,7 +128,7 @@ class _ProbitLoss(torch.nn.Module):
         elif edges.shape[0] != m:
             raise ValueError(f"n_levels has {edges.shape[0]} entries, but sigma has {m} components")
         edges = reader.fork().tensor("thresholds", edges)
-        model = Model(mean, matrix, bits, True, (), "latent_mean sigma")
+        model = Model(mean, Dense(matrix, bits, Checks(validate=True, mean="latent_mean")))
 
         missing = labels.isnan()
         levels = torch.where(missing, 0, labels).clamp(0, edges.shape[1] - 2).long()
@@ -134,7 +136,7 @@ class _ProbitLoss(torch.nn.Module):
         lower, upper = edges.flatten()[places], edges.flatten()[places + 1]
         message = "target is invalid in row {row}: n levels are 0 to n - 1, and NaN is missing"
         model.require((missing | ((levels == labels) & (lower < math.inf))).all(-1), message)
-        losses = -model.box(lower, torch.where(missing, math.inf, upper), self.method, True)[0]
+        losses = -model.box(lower, torch.where(missing, math.inf, upper), self.method, log=True)[0]
         if self.reduction != "none":
             losses = losses.mean() if self.reduction == "mean" else losses.sum()
         return reader.result(losses)
@@ -259,7 +261,7 @@ class MultinomialProbit(torch.nn.Module):
         u = reader.vector("utility", utility, k, PER_COMPONENT, scalar=False).double()
         u, matrix = reader.settle(u), reader.settle(matrix)
         broadcast_batches({"utility": u.shape[:-1], "sigma": matrix.shape[:-2]})
-        model = Model(None, matrix, bits, True)
+        model = Model(None, Dense(matrix, bits, Checks(validate=True)))
         model.check()
         message = "utility has a NaN or inf, or is all -inf, in row {row}"
         model.require((u < math.inf).all(-1) & (u > -math.inf).any(-1), message)
@@ -278,5 +280,7 @@ class MultinomialProbit(torch.nn.Module):
         upper = torch.where(
             own | masked[..., None, :], math.inf, finite[..., :, None] - finite[..., None, :]
         )
-        log_p = Model(None, contrasts, TRUSTED, True).box(None, upper, self.method, True)[0]
+        log_p = Model(None, Dense(contrasts, TRUSTED, model.checks)).box(
+            None, upper, self.method, log=True
+        )[0]
         return reader.result(torch.where(masked, -math.inf, log_p))

@@ -75,19 +75,23 @@ class Sweep(_MatrixOperator):
 
 
 class SquareRoot(_MatrixOperator):
-    """F with F F' = sigma, and 1 where sigma is singular. Elsewhere F is the Cholesky factor."""
+    """R with R R' = sigma, and 1 where sigma is singular. Elsewhere R is the Cholesky factor."""
 
     schema = "square_root(Tensor sigma, int bits, bool validate, str names) -> (Tensor, Tensor)"
 
     @staticmethod
-    def _inverse(a: Arguments, outputs: Outputs) -> Tensor:
-        factor, singular = outputs
+    def _regular(a: Arguments, outputs: Outputs, change: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """R and its inverse, with the identity for a matrix that has no derivative; and which of
+        those are asked for one, by a `change` that is not 0."""
+        root, singular = outputs
         if a.validate:
             problem = "is singular in row {row}, so the gradient of its square root does not exist"
             require(singular != 1, f"{a.names.split()[-1]} {problem}")
-        identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-        factor = torch.where(singular[:, None, None] == 0, factor, math.nan)
-        return torch.linalg.solve_triangular(factor, identity, upper=False)
+        regular = (singular == 0)[:, None, None]
+        identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+        root = torch.where(regular, root, identity)
+        failed = ~regular & (change != 0).any((1, 2), keepdim=True)
+        return root, torch.linalg.solve_triangular(root, identity, upper=False), failed
 
     @staticmethod
     def _lower_half(matrices: Tensor) -> Tensor:
@@ -99,15 +103,15 @@ class SquareRoot(_MatrixOperator):
     ) -> Gradients:
         if cotangents[0] is None:
             return {}
-        inverse = cls._inverse(a, outputs)
-        middle = cls._lower_half(outputs[0].mT @ cotangents[0])
-        return {"sigma": symmetric(inverse.mT @ middle @ inverse)}
+        root, inverse, failed = cls._regular(a, outputs, cotangents[0])
+        middle = cls._lower_half(root.mT @ cotangents[0])
+        return {"sigma": torch.where(failed, math.nan, symmetric(inverse.mT @ middle @ inverse))}
 
     @classmethod
     def push(cls, a: Arguments, outputs: Outputs, tangents: dict[str, Tensor]) -> Sequence[Any]:
-        inverse = cls._inverse(a, outputs)
+        root, inverse, failed = cls._regular(a, outputs, tangents["sigma"])
         middle = inverse @ symmetric(tangents["sigma"]) @ inverse.mT
-        return outputs[0] @ cls._lower_half(middle), None
+        return torch.where(failed, math.nan, root @ cls._lower_half(middle)), None
 
 
 sweep = Sweep.register()

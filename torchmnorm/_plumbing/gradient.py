@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchmnorm._plumbing.operator import Arguments, Gradients, Operator, Outputs, doubles, replace
 from torchmnorm._plumbing.rows import Merged, by_row, count_rows
+from torchmnorm._plumbing.transforms import vjp
 
 
 def _along(scores: Gradients, directions: dict[str, Tensor], index: Tensor | None) -> Any:
@@ -67,7 +68,7 @@ class GradientOperator(Operator):
             scores = cls.formulas(moved, "sigma" in directions)
             return _along(scores, directions, a.index).expand(a.weight.shape)
 
-        pullback = torch.func.vjp(derivative, *(getattr(a, name).double() for name in names))[1]
+        pullback = vjp(derivative, *(getattr(a, name).double() for name in names))[1]
         return dict(zip(names, pullback(a.weight), strict=True))
 
     @classmethod

@@ -15,8 +15,10 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torchmnorm._plumbing import private
+
 LIBRARY = torch.library.Library("torchmnorm", "DEF")
-_CPU = torch._C.DispatchKey.CPU
+_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 Arguments = SimpleNamespace
 Gradients = Mapping[str, Tensor | None]
@@ -27,11 +29,26 @@ def is_eager(tensor: Tensor) -> bool:
     """Whether Python may branch on this tensor's values."""
     return not (
         torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._len_torch_dispatch_stack() > 0
+        or torch.jit.is_tracing()
+        or private.under_transform()
+        or private.under_dispatch_mode()
         or tensor.is_meta
         or type(tensor) is not Tensor
     )
+
+
+def is_plain(*values: Any) -> bool:
+    """Whether a kernel may take these directly: nothing but reverse-mode autograd is watching."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or private.under_forward_mode():
+        return False
+    if private.under_transform() or private.under_dispatch_mode():
+        return False
+    for value in values:
+        if isinstance(value, Tensor) and not (
+            type(value) in _PLAIN_TYPES and value.is_cpu and not private.is_legacy_batched(value)
+        ):
+            return False
+    return True
 
 
 def replace(a: Arguments, **changes: Any) -> Arguments:
@@ -43,7 +60,7 @@ def doubles(like: Tensor, *shape: int) -> Tensor:
 
 
 def _is_recorded(values: Sequence[Any]) -> bool:
-    return forward_ad._current_level >= 0 or (
+    return private.under_forward_mode() or (
         torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
     )
 
@@ -108,7 +125,7 @@ class Operator(torch.autograd.Function):
 
     @classmethod
     def forward(cls, *values: Any) -> Any:
-        with torch._C._AutoDispatchBelowAutograd():
+        with private.below_autograd():
             return cls.overload(*values)
 
     @classmethod
@@ -126,7 +143,7 @@ class Operator(torch.autograd.Function):
         return cls._bind(values), tuple(saved[len(values) :])
 
     @classmethod
-    def backward(cls, ctx: Any, *cotangents: Any) -> Any:
+    def _backward(cls, ctx: Any, *cotangents: Any) -> Any:
         wishes = zip(cls.names, ctx.needs_input_grad, strict=True)
         needed = [name for name, wish in wishes if wish and name in cls.differentiable]
         gradients: Gradients = {}
@@ -138,7 +155,7 @@ class Operator(torch.autograd.Function):
     def jvp(cls, ctx: Any, *tangents: Any) -> Any:
         # torch runs this with forward mode off, which would hide it from an outer jacfwd and give
         # silent zeros. Turn it on again, and strip this level's tangents to end the recursion.
-        with forward_ad._set_fwd_grad_enabled(True):
+        with private.forward_mode_enabled():
             saved = [
                 t if t is None else forward_ad.unpack_dual(t, level=0).primal
                 for t in ctx.saved_tensors
@@ -170,7 +187,13 @@ class Operator(torch.autograd.Function):
         name = LIBRARY.define(cls.schema, tags=(torch.Tag.pt2_compliant_tag,))
         overload = getattr(torch.ops.torchmnorm, name).default
         cls.overload = overload
-        cls.names = [argument.name for argument in overload._schema.arguments]
+        cls.names = private.argument_names(overload)
+
+        def backward(ctx: Any, *cotangents: Any) -> Any:
+            return cls._backward(ctx, *cotangents)
+
+        # Compiled autograd takes no class method.
+        cls.backward = staticmethod(backward)  # type: ignore[method-assign]
 
         def on_cpu(*values: Any) -> Any:
             a = cls._bind(values)
@@ -184,7 +207,7 @@ class Operator(torch.autograd.Function):
 
         def with_autograd(keys: Any, *values: Any) -> Any:
             # The Function and its second dispatch cost more than a small batch's kernel.
-            plain = (keys & torch._C._after_ADInplaceOrView_keyset).highestPriorityTypeId() == _CPU
+            plain = private.goes_to_cpu(keys)
             return on_cpu(*values) if plain and not _is_recorded(values) else base.apply(*values)
 
         LIBRARY.impl(name, with_autograd, "Autograd", with_keyset=True)

@@ -16,6 +16,7 @@ from torchmnorm._plumbing.operator import Arguments, replace
 
 # The `bits` of a matrix that was derived from a checked one, and needs no second check.
 TRUSTED = 0
+DOUBLE_BITS = 52
 
 
 def eigenvalue_tolerance(bits: int, m: int) -> float:

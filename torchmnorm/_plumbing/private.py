@@ -1,0 +1,108 @@
+"""Every private name of torch that the package uses. tests/test_private.py tests each one."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.distributions import Distribution, LowRankMultivariateNormal, MultivariateNormal
+
+_BELOW_AUTOGRAD = torch._C._after_ADInplaceOrView_keyset
+_CPU = torch.DispatchKey.CPU
+
+
+def under_transform() -> bool:
+    """Whether one of `torch.func`'s transforms is running."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def under_dispatch_mode() -> bool:
+    return torch._C._len_torch_dispatch_stack() > 0
+
+
+def is_legacy_batched(tensor: Tensor) -> bool:
+    """Whether it is a batch of gradients from `autograd.grad(is_grads_batched=True)`."""
+    return torch._C._functorch.is_legacy_batchedtensor(tensor)
+
+
+def under_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
+def forward_mode_enabled() -> contextlib.AbstractContextManager[Any]:
+    return forward_ad._set_fwd_grad_enabled(True)
+
+
+def below_autograd() -> contextlib.AbstractContextManager[Any]:
+    """Operators called in here skip their autograd kernels."""
+    return torch._C._AutoDispatchBelowAutograd()
+
+
+def goes_to_cpu(keys: Any) -> bool:
+    """Whether nothing lies between autograd and the CPU kernel, for a call's dispatch keys."""
+    return (keys & _BELOW_AUTOGRAD).highestPriorityTypeId() == _CPU
+
+
+def argument_names(overload: Any) -> list[str]:
+    return [argument.name for argument in overload._schema.arguments]
+
+
+@contextlib.contextmanager
+def plain_tensors() -> Iterator[None]:
+    """Tensors made in here are real and unwrapped, under any transform or mode."""
+    with torch._C._DisableFuncTorch(), torch._C._DisableTorchDispatch():
+        yield
+
+
+@contextlib.contextmanager
+def saved_tensor_hooks_suspended() -> Iterator[None]:
+    """Sets aside the hooks of checkpointing and `save_on_cpu`."""
+    autograd, suspended = torch._C._autograd, []
+    while (hooks := autograd._top_saved_tensors_default_hooks(True)) is not None:
+        autograd._pop_saved_tensors_default_hooks()
+        suspended.append(hooks)
+    try:
+        yield
+    finally:
+        for hooks in reversed(suspended):
+            autograd._push_saved_tensors_default_hooks(*hooks)
+
+
+def unexpanded_matrix(d: MultivariateNormal | LowRankMultivariateNormal) -> dict[str, Tensor]:
+    """The keywords that give one of torch's normals its matrix, before any broadcasting."""
+    if isinstance(d, LowRankMultivariateNormal):
+        return {"cov_factor": d._unbroadcasted_cov_factor, "cov_diag": d._unbroadcasted_cov_diag}
+    return {"scale_tril": d._unbroadcasted_scale_tril}
+
+
+class _DefaultValidation:
+    """torch's default for `validate_args`, as the user left it.
+
+    The first `torch.compile` turns that default off for the whole process, since torch's own
+    checks cannot be traced. Ours can. Only the setter's caller tells that change from a user's.
+    """
+
+    def __init__(self) -> None:
+        patcher = getattr(sys.modules.get("torch._dynamo.eval_frame"), "TorchPatcher", None)
+        self.overruled = patcher is not None and patcher.patch.cache_info().currsize > 0
+        set_default = Distribution.set_default_validate_args
+
+        def set_default_validate_args(value: bool) -> None:
+            by_compiler = sys._getframe(1).f_globals.get("__name__", "").startswith("torch._dynamo")
+            wanted = self.is_on()
+            set_default(value)
+            self.overruled = by_compiler and wanted
+
+        set_default_validate_args.__doc__ = set_default.__doc__
+        Distribution.set_default_validate_args = staticmethod(set_default_validate_args)  # type: ignore[method-assign]
+
+    def is_on(self) -> bool:
+        return bool(Distribution._validate_args or self.overruled)
+
+
+default_validation = _DefaultValidation()

@@ -1,0 +1,51 @@
+"""Covariance matrices L L', given by L."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmnorm._checks import with_nan
+from torchmnorm._layout import apply_matrix
+from torchmnorm._plumbing.rows import DOUBLE_BITS
+from torchmnorm._structures.base import SquareForm
+from torchmnorm._structures.dense import Dense, square_density
+
+_INVALID = " must be lower triangular with a positive diagonal, and row {row} is not"
+
+
+class Cholesky(SquareForm):
+    """Only `check` looks above the diagonal. L is used as it is wherever it can be, since L L'
+    has half the digits."""
+
+    def check(self) -> None:
+        root = self.matrices
+        triangular = (root.isfinite() & (root == root.tril())).all(-1)
+        valid = triangular & (root.diagonal(0, -2, -1) > 0)
+        self.checks.require(valid.all(-1), self.checks.matrix + _INVALID)
+
+    def _root(self) -> Tensor:
+        """L, checked again: an optimiser's step can take its diagonal below 0."""
+        root = self.matrices.double().tril()
+        valid = (root.isfinite().all(-1) & (root.diagonal(0, -2, -1) >= 0)).all(-1)
+        self.checks.require(valid, self.checks.matrix + _INVALID)
+        return root if self.checks.validate else torch.where(valid[..., None, None], root, math.nan)
+
+    def dense(self) -> Dense:
+        root, bad = self.checks.finite_part(self._root())
+        sigma = with_nan(root @ root.mT, bad, axes=2, result_axes=2)
+        return Dense(sigma, DOUBLE_BITS, self.checks)
+
+    def density(self, x: Tensor, mean: Tensor | None, *, log: bool, name: str) -> Tensor:
+        if self.checks.validate:
+            positive = (self.matrices.diagonal(0, -2, -1) > 0).all(-1)
+            self.checks.require(positive, self.checks.matrix + _INVALID)
+        return square_density(self, x, mean, is_factor=True, log=log, name=name)
+
+    def correlate(self, noise: Tensor) -> Tensor:
+        return apply_matrix(self._root(), noise)
+
+    def cholesky(self, purpose: str) -> Tensor:
+        return self._root()

@@ -63,9 +63,18 @@ enum Fault : uint8_t {
   kHopeless,
 };
 
+// Why a row's result deserves a warning, as bits. Mirrored by _DOUBTS in the same file.
+enum Doubt : unsigned {
+  kDrawsRanOut = 1,    // before rtol was met
+  kFewDraws = 2,       // carry the estimate
+  kNoisyGradient = 4,  // the pathwise one, near a singular matrix
+  kNotConverged = 8,   // expectation propagation
+};
+constexpr int kDoubts = 4;
+
 struct Report {
-  int64_t first_fault;  // row * 256 + Fault of the first bad row, else INT64_MAX
-  int64_t capped_rows;  // rows that ran out of draws before they met rtol
+  int64_t first_fault;      // row * 256 + Fault of the first bad row, else INT64_MAX
+  int64_t doubts[kDoubts];  // how many rows have each
 };
 
 struct Runtime {
@@ -125,13 +134,21 @@ struct Boxes {
   double tolerance;  // how far below zero an eigenvalue of the correlation matrix may be
 };
 
+// These two are mirrored in torchmnorm/_methods/base.py.
+enum Solver { kNoSolver, kGhk, kEp, kEpWithPairs, kAuto };
+// The simulated rows that get the closed-form gradient in place of the pathwise one.
+enum ClosedFormRows { kNoRows, kNoisyRows, kAllRows, kWarnOfNoisyRows };
+
 struct BoxJob {
   Boxes boxes;
-  int quadrature_limit;  // rows with more bounded components go to GHK,
-  bool quadrature_only;  // or are a fault
-  bool precise;          // full accuracy in the tails of 4 and 5 components, at any cost
-  bool log;
+  int quadrature_limit;  // rows with more bounded components go to the solver, or are a fault
+  Solver solver;
+  ClosedFormRows closed_form;
   GhkOptions ghk;
+  bool log;
+  bool complement;  // 1 - P
+  bool precise;     // more accuracy at any cost, for results that go into differences
+  bool paired;      // each odd row is a slightly moved copy of the row before it
   double* value;
   double* error;  // null: not wanted
 
@@ -139,8 +156,6 @@ struct BoxJob {
   Rows weight;
   const double* known;  // the forward pass's values, or null
   Output d_lower, d_upper, d_mean, d_sigma;
-  double* noisy;    // if not null, set to 1 in the rows whose pathwise gradient is mostly noise,
-  bool skip_noisy;  // which may be left to the caller
 };
 
 struct DensityJob {

@@ -3,7 +3,7 @@
 from torchmnorm import bounds, marginals, nn
 from torchmnorm._distribution import MultivariateNormalBox
 from torchmnorm._functions import cmnorm, dmnorm, pmnorm, rmnorm
-from torchmnorm._methods import GHK, Gassmann
+from torchmnorm._methods import EP, GHK, Gassmann
 from torchmnorm._plumbing.extension import show_config
 from torchmnorm._scores import dmnorm_grad, pmnorm_grad
 from torchmnorm._sequences import halton, richtmyer
@@ -11,6 +11,7 @@ from torchmnorm._truncated import TruncatedMultivariateNormal
 from torchmnorm._version import __version__
 
 __all__ = [
+    "EP",
     "GHK",
     "Gassmann",
     "MultivariateNormalBox",

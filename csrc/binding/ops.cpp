@@ -11,15 +11,21 @@ Integers density(int64_t rows, Tensor x, OptionalTensor mean, Tensor sigma, Opti
                  OptionalTensor value, OptionalTensor d_x, OptionalTensor d_mean,
                  OptionalTensor d_sigma) {
   DensityJob job{};
-  const int64_t m = job.m = dimension_of(sigma);
-  job.rows = rows, job.x = rows_of(x, rows, m), job.mean = rows_of(mean, rows, m);
+  const int64_t m = dimension_of(sigma);
+  job.m = m;
+  job.rows = rows;
+  job.x = rows_of(x, rows, m);
+  job.mean = rows_of(mean, rows, m);
   job.sigma = matrices_of(sigma, index, rows);
-  job.is_factor = is_factor, job.tolerance = tolerance, job.log = log;
+  job.is_factor = is_factor;
+  job.tolerance = tolerance;
+  job.log = log;
   STD_TORCH_CHECK(weight || value, "nothing to compute");
   job.value = result_data(value, rows);
   if (!weight) return run(kernel::density_values, job);
   job.weight = column_of(*weight, rows);
-  job.d_x = row_output(d_x, rows, m), job.d_mean = row_output(d_mean, rows, m);
+  job.d_x = row_output(d_x, rows, m);
+  job.d_mean = row_output(d_mean, rows, m);
   job.d_sigma = matrix_output(d_sigma, job.sigma, m * m);
   return run(kernel::density_gradients, job);
 }
@@ -40,8 +46,10 @@ Integers matrix(Tensor sigma, OptionalTensor given, double tolerance, OptionalTe
 
 Integers matvec(Tensor matrices, Tensor right, OptionalTensor index, Tensor result) {
   ProductJob job{};
-  job.rows = result.size(0), job.matrix = matrices_of(matrices, index, job.rows);
-  job.height = matrices.size(1), job.width = matrices.size(2);
+  job.rows = result.size(0);
+  job.matrix = matrices_of(matrices, index, job.rows);
+  job.height = matrices.size(1);
+  job.width = matrices.size(2);
   job.right = rows_of(right, job.rows, job.width);
   job.result.data = result_data(result, job.rows * job.height);
   return run(kernel::matvec, job);
@@ -50,8 +58,11 @@ Integers matvec(Tensor matrices, Tensor right, OptionalTensor index, Tensor resu
 Integers outer_sum(int64_t rows, Tensor left, Tensor right, OptionalTensor index, Tensor result) {
   ProductJob job{};
   const Matrices shape = matrices_of(result, index, rows);
-  job.rows = rows, job.height = result.size(1), job.width = result.size(2);
-  job.left = rows_of(left, rows, job.height), job.right = rows_of(right, rows, job.width);
+  job.rows = rows;
+  job.height = result.size(1);
+  job.width = result.size(2);
+  job.left = rows_of(left, rows, job.height);
+  job.right = rows_of(right, rows, job.width);
   job.result = matrix_output(result, shape, job.height * job.width);
   return run(kernel::outer_sum, job);
 }

@@ -21,7 +21,7 @@ class Call {
   explicit Call(Report* report)
       : runtime{parallel, poll, static_cast<int>(torch::stable::get_num_threads()), report},
         outer_(current_) {
-    *report = {INT64_MAX, 0};
+    *report = {INT64_MAX, {}};
     current_ = this;
   }
   ~Call() { current_ = outer_; }

@@ -15,12 +15,21 @@ namespace tmn {
 constexpr double kInf = std::numeric_limits<double>::infinity();
 using Integers = std::vector<int64_t>;
 
-// Gives Report's two numbers.
+// Gives the Report: the first fault or -1, then the number of rows with each doubt.
 template <class Job>
 Integers run(const Kernel<Job>& kernel, const Job& job) {
   Report report;
   kernel.on[active_target()](job, Call(&report).runtime);
-  return {report.first_fault == INT64_MAX ? -1 : report.first_fault, report.capped_rows};
+  Integers numbers{report.first_fault == INT64_MAX ? -1 : report.first_fault};
+  numbers.insert(numbers.end(), report.doubts, report.doubts + kDoubts);
+  return numbers;
+}
+
+// An integer or an enumerator from 0 to `last`.
+template <class T>
+T option(const char* name, int64_t value, T last) {
+  STD_TORCH_CHECK(value >= 0 && value <= static_cast<int64_t>(last), name, " out of range");
+  return static_cast<T>(value);
 }
 
 inline Boxes boxes_of(int64_t rows, const OptionalTensor& lower, const OptionalTensor& upper,

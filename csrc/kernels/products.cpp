@@ -43,8 +43,8 @@ void outer_sum(const ProductJob& job, const Runtime& runtime) {
                   Buffer<V> left(job.height), right(job.width);
                   for (int64_t first = begin; first < end; first += kLanes) {
                     const Lanes<V> lanes(first, end);
-                    lanes.columns(job.left, job.height, left),
-                        lanes.columns(job.right, job.width, right);
+                    lanes.columns(job.left, job.height, left);
+                    lanes.columns(job.right, job.width, right);
                     sinks[0].give(lanes, [&](int64_t k) {
                       const V a = left[uint32_t(k) / uint32_t(job.width)];
                       return select(a == 0.0, 0, a * right[uint32_t(k) % uint32_t(job.width)]);

@@ -1,4 +1,5 @@
-// Cholesky's factorisation, and triangular solves.
+// Cholesky's factorisation a = U'U, in its left-looking form (Golub and Van Loan 2013, section
+// 4.2), and triangular solves.
 #pragma once
 
 #include "linalg/dense.h"
@@ -24,8 +25,11 @@ inline double cholesky(Square& a, const Runtime& runtime) {
         for (int64_t r = 0; r < rows; ++r)
           add_rows(a[top + r], a[0], a.stride, panel + r, kPanel, top, top + begin, top + end);
       };
-      a.size < 128 ? update(0, a.size - top)
-                   : parallel_ranges(runtime, a.size - top, kColumns, update);
+      if (a.size < kThreadedSize) {
+        update(0, a.size - top);
+      } else {
+        parallel_ranges(runtime, a.size - top, kColumns, update);
+      }
     }
     double* row = a[j];
     for (int64_t k = top; k < j; ++k) weights[k - top] = -a[k][j];
@@ -61,7 +65,8 @@ TMN_INLINE V cholesky(V* a, int m) {
 inline void cholesky_solve(const Square& u, double* x) {
   for (int64_t j = 0; j < u.size; ++j) {
     const double* row = u[j];
-    const double solved = x[j] /= row[j];
+    const double solved = x[j] / row[j];
+    x[j] = solved;
     for (int64_t i = j + 1; i < u.size; ++i) x[i] = fma(-solved, row[i], x[i]);
   }
   for (int64_t j = u.size - 1; j >= 0; --j) {

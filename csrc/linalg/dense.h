@@ -51,13 +51,17 @@ inline double dot(const double* a, const double* b, int64_t count) {
   return sum;
 }
 
+// Below this size, starting the threads costs more than a pass over a matrix.
+constexpr int64_t kThreadedSize = 128;
+
 // body(i) for the rows of a matrix, shared among the threads if it is large.
 template <class F>
 TMN_INLINE void for_rows(const Runtime& runtime, int64_t size, F body) {
   const auto range = [&](int64_t begin, int64_t end) {
     for (int64_t i = begin; i < end; ++i) body(i);
   };
-  size < 128 ? range(0, size) : parallel_ranges(runtime, size, 32, range);
+  if (size < kThreadedSize) return range(0, size);
+  parallel_ranges(runtime, size, 32, range);
 }
 
 // A square matrix with padded rows, and spare rows so that a last tile may overhang.
@@ -97,7 +101,8 @@ inline void add_product(const Square& a, const double* x, double* y, const Runti
   const auto columns = [&](int64_t begin, int64_t end) {
     add_rows(y, a[0], a.stride, x, 1, a.size, begin, end);
   };
-  a.size < 256 ? columns(0, a.size) : parallel_ranges(runtime, a.size, 128, columns);
+  if (a.size < 2 * kThreadedSize) return columns(0, a.size);
+  parallel_ranges(runtime, a.size, kThreadedSize, columns);
 }
 
 inline void transpose(Square& a) {

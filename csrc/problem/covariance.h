@@ -26,8 +26,8 @@ inline void read_correlation(const Matrices& sigma, int64_t matrix, const int64_
   for_rows(runtime, count, [&](int64_t i) {
     r[i][i] = 1;
     for (int64_t j = 0; j < i; ++j) {
-      r[i][j] = r[j][i] =
-          symmetric_entry(sigma, matrix, at(i), at(j)) * inverse_sd[i] * inverse_sd[j];
+      r[i][j] = symmetric_entry(sigma, matrix, at(i), at(j)) * inverse_sd[i] * inverse_sd[j];
+      r[j][i] = r[i][j];
     }
   });
 }

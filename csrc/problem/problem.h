@@ -17,7 +17,9 @@ struct Intervals {
   }
   Interval<double> get(int64_t i) const { return {low[i], high[i], width[i]}; }
   void set(int64_t i, const Interval<double>& x) {
-    low[i] = x.low, high[i] = x.high, width[i] = x.width;
+    low[i] = x.low;
+    high[i] = x.high;
+    width[i] = x.width;
   }
   TMN_INLINE Interval<Slim> standardised(int64_t first, Slim mean, Slim inverse_sd) const {
     return {(Slim::load(low + first) - mean) * inverse_sd,
@@ -30,19 +32,34 @@ struct Problem {
   Intervals x;
   Square r;
   bool singular = false;
-  int64_t edition = 0;  // changes whenever r does
+  int64_t edition = 0;  // tells this r from every other, so that work on it can be kept
+
+  // Call it whenever r changes.
+  void renew() {
+    static int64_t latest = 0;
+    edition = __atomic_add_fetch(&latest, 1, __ATOMIC_RELAXED);
+  }
   int64_t size() const { return r.size; }
 };
 
 struct Estimate {
   double log_p, error;
-  bool capped = false;  // the draws ran out before the tolerance was met
+  bool capped = false;
+  unsigned doubts = 0;  // Doubt bits
 };
 
-// Derivatives of P over P in a problem's components, as in Derivatives.
+// Derivatives of P, divided by P.
 struct Gradient {
-  Buffer<double> at_low, at_high, shift;
-  Square second;
+  Buffer<double> at_low, at_high;  // in the limits, both taken as positive
+  Buffer<double> shift;            // in the mean
+  Square second;                   // twice in the mean: 2 dP/dsigma
+
+  void zeros(int64_t size) {
+    at_low.zeros(size);
+    at_high.zeros(size);
+    shift.zeros(size);
+    second.zeros(size);
+  }
 };
 
 }  // namespace tmn::TMN_TARGET

@@ -13,7 +13,8 @@ constexpr double kFarthest = 1.3e154;
 template <class T>
 TMN_INLINE Interval<T> standardise(T lower, T upper, T mean, T inverse_sd, double least_width) {
   const T low = (lower - mean) * inverse_sd, high = (upper - mean) * inverse_sd;
-  const auto no_low = low<-kFarthest, no_high = high> kFarthest;
+  const auto no_low = low < -kFarthest;
+  const auto no_high = high > kFarthest;
   const Interval<T> x{
       select(no_low, -kInf, low), select(no_high, kInf, high),
       select(no_low | no_high, kInf, max((upper - lower) * inverse_sd, T(least_width)))};
@@ -27,8 +28,9 @@ inline Fault check_row(const Boxes& boxes, int64_t row) {
   for (int64_t i = 0; i < boxes.m; ++i) {
     const double lower = entry(boxes.lower, row, i), upper = entry(boxes.upper, row, i);
     if (!is_finite(entry(boxes.mean, row, i))) return kMeanNotFinite;
-    if (!(lower <= upper))
-      return lower != lower ? kLowerNaN : upper != upper ? kUpperNaN : kReversed;
+    if (lower <= upper) continue;
+    if (lower != lower) return kLowerNaN;
+    return upper != upper ? kUpperNaN : kReversed;
   }
   return kSound;
 }
@@ -36,19 +38,27 @@ inline Fault check_row(const Boxes& boxes, int64_t row) {
 // The components of one row that need integrating: bounded, and with some variance.
 struct Reduced {
   Buffer<int64_t> components;
-  int64_t count;
-  Fault fault;
-  bool empty;     // P is 0
-  bool on_limit;  // a constant component sits on one of its limits
+  int64_t count = 0;
+  Fault fault = kSound;
+  bool empty = false;     // P is 0
+  bool on_limit = false;  // a constant component sits on one of its limits
 
+  // With `keep_flat`, an interval of one finite point is not empty.
   void read(const Boxes& boxes, int64_t row, Fault verdict, bool keep_flat) {
-    components.reserve(boxes.m);
-    count = 0, empty = on_limit = false;
+    count = 0;
     fault = is_usable(verdict) ? check_row(boxes, row) : verdict;
-    if (fault) return;
+    if (!fault) select(boxes, row, verdict, keep_flat);
+  }
+
+  // The same for a row that is known to be sound.
+  void select(const Boxes& boxes, int64_t row, Fault verdict, bool keep_flat = true) {
+    components.reserve(boxes.m);
+    count = 0;
+    empty = false;
+    on_limit = false;
     for (int64_t i = 0; i < boxes.m; ++i) {
       const double lower = entry(boxes.lower, row, i), upper = entry(boxes.upper, row, i);
-      if (lower == -kInf && upper == kInf) continue;
+      if ((lower == -kInf) & (upper == kInf)) continue;
       if (verdict == kSingular && entry(boxes.sigma, matrix_of(boxes.sigma, row), i, i) == 0) {
         const double mean = entry(boxes.mean, row, i);
         empty |= mean < lower || mean > upper;
@@ -74,7 +84,8 @@ class ProblemReader {
     if (matrix != matrix_ || count != boxes.m) {
       read_correlation(boxes.sigma, matrix, components, count, problem.r,
                        inverse_sd.zeros(padded(count)), runtime);
-      problem.singular = false, ++problem.edition;
+      problem.singular = false;
+      problem.renew();
       if (verdict == kSingular) {
         Square u;
         u.assign(problem.r, runtime);

@@ -17,6 +17,11 @@ TMN_INLINE T gather(const void* data, bool single, Offset offset) {
   return T::generate([&](int i) { return static_cast<const double*>(data)[offset(i)]; });
 }
 
+TMN_INLINE Rows column_of_doubles(const double* data, int64_t count) {
+  return {
+      .data = data, .single = false, .count = count, .stride = 1, .column_stride = 0, .fill = 0};
+}
+
 TMN_INLINE double entry(const Rows& x, int64_t row, int64_t column = 0) {
   return x.data ? read(x.data, x.single, row * x.stride + column * x.column_stride) : x.fill;
 }

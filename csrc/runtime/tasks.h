@@ -32,6 +32,12 @@ inline void report_fault(const Runtime& runtime, int64_t row, Fault fault) {
   }
 }
 
+inline void report_doubts(const Runtime& runtime, unsigned doubts) {
+  for (; doubts; doubts &= doubts - 1) {
+    __atomic_fetch_add(runtime.report->doubts + __builtin_ctz(doubts), 1, __ATOMIC_RELAXED);
+  }
+}
+
 // Whether each row has a block of the output to itself.
 TMN_INLINE bool is_private(const Output& out) { return out.count != 1 && !out.index; }
 
@@ -55,7 +61,8 @@ class Sink {
     const int64_t target = shared() ? 0 : out_.index[row];
     if (used_ == 0 || targets_[used_ - 1] != target) {
       targets_[used_] = target;
-      fill(sums_ + used_++ * out_.width, out_.width, 0.0);
+      fill(sums_ + used_ * out_.width, out_.width, 0.0);
+      ++used_;
     }
     return sums_ + (used_ - 1) * out_.width;
   }

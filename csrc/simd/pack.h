@@ -174,6 +174,9 @@ TMN_INLINE void swap(T& a, T& b) {
 TMN_INLINE double abs(double a) { return __builtin_fabs(a); }
 TMN_INLINE double sqrt(double a) { return __builtin_sqrt(a); }
 TMN_INLINE double clamp(double a, double low, double high) { return min(max(a, low), high); }
+TMN_INLINE int64_t clamp_count(int64_t a, int64_t low, int64_t high) {
+  return min(max(a, low), high);
+}
 TMN_INLINE bool is_finite(double a) { return abs(a) < kInf; }
 TMN_INLINE int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 TMN_INLINE int64_t round_up(int64_t a, int64_t b) { return ceil_div(a, b) * b; }

@@ -38,21 +38,30 @@ int main() {
     std::vector<double> out(2 + 2 * m + m * m);
     const auto row = [&](int64_t k) { return Rows{in.data() + k * m, false, 1, 0, 1, 0}; };
     const Matrices sigma{in.data() + 3 * m, false, 1, 0, m, 1, nullptr};
-    Report report{INT64_MAX, 0};
+    Report report{INT64_MAX, {}};
     const Runtime runtime{serially, [] {}, 1, &report};
 
     BoxJob box{};
     box.boxes = {1, m, row(0), row(1), row(2), sigma, 1e-12};
-    box.quadrature_limit = 5, box.log = true, box.value = &out[0], box.weight.fill = 1;
+    box.quadrature_limit = 5;
+    box.solver = kAuto;
+    box.log = true;
+    box.value = &out[0];
+    box.weight.fill = 1;
     box.ghk = {0, 1 << 22, 0, kOrderMean, true, sobol.data(), nullptr, 0};
     kernel::box_values.on[target](box, runtime);
-    box.d_lower = {&out[2], 1, m, nullptr}, box.d_upper = {&out[2 + m], 1, m, nullptr};
+    box.d_lower = {&out[2], 1, m, nullptr};
+    box.d_upper = {&out[2 + m], 1, m, nullptr};
     box.d_sigma = {&out[2 + 2 * m], 1, m * m, nullptr};
     kernel::box_gradients.on[target](box, runtime);
 
     DensityJob density{};
-    density.rows = 1, density.m = m, density.mean = row(2), density.sigma = sigma;
-    density.log = true, density.value = &out[1];
+    density.rows = 1;
+    density.m = m;
+    density.mean = row(2);
+    density.sigma = sigma;
+    density.log = true;
+    density.value = &out[1];
     kernel::density_values.on[target](density, runtime);
     for (const double number : out) std::printf("%.17g ", number);
     std::puts("");

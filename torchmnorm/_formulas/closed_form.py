@@ -9,9 +9,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmnorm._limits import MAX_CLOSED_FORM
+from torchmnorm._methods import BoxRequest
 from torchmnorm._ops.matrices import sweep
 from torchmnorm._ops.products import matvec
-from torchmnorm._ops.settings import RULES, Settings
+from torchmnorm._plumbing.box_kernel import integrate, method_of
 from torchmnorm._plumbing.faults import DEFAULT_NAMES
 from torchmnorm._plumbing.operator import Arguments
 from torchmnorm._plumbing.rows import TRUSTED, by_row, count_rows, matrix_index, symmetric
@@ -52,25 +54,36 @@ def _total(sides: Tensor) -> Tensor:
     return functools.reduce(torch.add, sides.unbind(0))
 
 
-def closed_form(a: Arguments, with_sigma: bool) -> dict[str, Tensor]:
+def closed_form(a: Arguments, *, with_sigma: bool) -> dict[str, Tensor]:
     """Each row's gradients, by the paper's lemma "Probabilities".
 
     A face fixes one component at a limit and an edge fixes two; each contributes its density
     times the conditional probability of the rest.
     """
-    s, sigma, device = Settings(*a.settings), symmetric(a.sigma.double()), a.sigma.device
+    sigma, device = symmetric(a.sigma.double()), a.sigma.device
     m = sigma.shape[-1]
+    if m > MAX_CLOSED_FORM:
+        raise ValueError(
+            f"derivatives of this order take at most {MAX_CLOSED_FORM} components, and sigma "
+            f"has {m}"
+        )
     n = count_rows(a.lower, a.upper, a.mean, sigma) if a.index is None else a.index.shape[0]
-    inner = list(s._replace(rule=RULES.index("auto"), bits=TRUSTED, log=1, validate=0, error=0))
+    method = method_of(a)._for_faces()
+    request = BoxRequest(TRUSTED, log=True, validate=False, precise=True)
 
-    def log_box(*arguments: Tensor | None) -> Tensor:
-        return torch.ops.torchmnorm.box(*arguments, inner, a.rtol, a.points, DEFAULT_NAMES)[0]
+    def log_box(
+        lower: Tensor, upper: Tensor, mean: Tensor, sigma: Tensor, index: Tensor | None
+    ) -> Tensor:
+        return integrate(method, lower, upper, mean, sigma, index, request)[0]
 
     def filled(tensor: Tensor | None, value: float) -> Tensor:
         return (sigma.new_full((1, m), value) if tensor is None else tensor.double()).expand(n, m)
 
     lower, upper, mean = filled(a.lower, -math.inf), filled(a.upper, math.inf), filled(a.mean, 0)
-    log_p = log_box(lower, upper, mean, sigma, a.index) if s.log else mean.new_zeros(n)
+    log_p = mean.new_zeros(n)
+    if a.log:
+        whole = request._replace(complement=a.complement)
+        log_p = integrate(method, lower, upper, mean, sigma, a.index, whole)[0]
     present = [side for side, limit in enumerate((a.lower, a.upper)) if limit is not None] or [0]
     limits = torch.stack([(lower, upper)[side] for side in present])
     signs = sigma.new_tensor([2.0 * side - 1 for side in present])
@@ -86,24 +99,25 @@ def closed_form(a: Arguments, with_sigma: bool) -> dict[str, Tensor]:
         index = (index + torch.arange(patterns, device=device)).expand(sides, n, patterns)
         counts = counts & by_row(regular, a.index)
 
-        def spread(rows: Tensor, otherwise: float) -> Tensor:
+        def per_pattern(rows: Tensor, otherwise: float) -> Tensor:
             return torch.where(counts[..., None], rows[..., None, :], otherwise).flatten(0, 2)
 
-        box = spread(lower, -math.inf), spread(upper, math.inf)
+        box = per_pattern(lower, -math.inf), per_pattern(upper, math.inf)
         deviation = torch.where(counts[..., None], deviation, 0).flatten(0, 2)
         swept = sweep(matrices, given, TRUSTED, False, DEFAULT_NAMES)
         joint = partly_observed(
-            log_box, *box, deviation, spread(mean, 0), swept, given, index.flatten()
+            log_box, *box, deviation, per_pattern(mean, 0), swept, given, index.flatten()
         )
-        return torch.where(counts, joint.view(counts.shape) - log_p[:, None], -math.inf).exp()
+        share = torch.where(counts, joint.view(counts.shape) - log_p[:, None], -math.inf).exp()
+        return -share if a.complement else share
 
     variance = sigma.diagonal(dim1=1, dim2=2)
     one = torch.eye(m, dtype=torch.bool, device=device)
     faces = signs[:, None, None] * shares(one, variance > 0, deviations[:, :, None], finite)
-    scores = {("lower", "upper")[side]: face for side, face in zip(present, faces, strict=True)}
-    scores["mean"] = -_total(faces)
+    gradients = {("lower", "upper")[side]: face for side, face in zip(present, faces, strict=True)}
+    gradients["mean"] = -_total(faces)
     if not with_sigma:
-        return scores
+        return gradients
 
     off_diagonal = sigma.new_zeros(n, m, m)
     if m > 1:
@@ -117,5 +131,5 @@ def closed_form(a: Arguments, with_sigma: bool) -> dict[str, Tensor]:
         off_diagonal = off_diagonal + off_diagonal.mT
     moment = _total(faces * deviations) + (off_diagonal * by_row(sigma, a.index)).sum(2)
     diagonal = -moment / by_row(torch.where(variance > 0, variance, 1), a.index)
-    scores["sigma"] = 0.5 * (off_diagonal + torch.diag_embed(diagonal))
-    return scores
+    gradients["sigma"] = 0.5 * (off_diagonal + torch.diag_embed(diagonal))
+    return gradients

@@ -7,36 +7,28 @@ exactly its own. The kernel gives the first; this gives the rest.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmnorm._limits import AUTO_QUADRATURE
 from torchmnorm._ops.matrices import square_root
-from torchmnorm._ops.settings import GRADIENTS, ORDERINGS, RULES, Settings
 from torchmnorm._ops.special import log_cdf, log_quantile
+from torchmnorm._plumbing.box_kernel import method_of, request_of
 from torchmnorm._plumbing.operator import Arguments
 from torchmnorm._plumbing.rows import TRUSTED, by_row, symmetric
 from torchmnorm._plumbing.sobol import points
 
-_MAX_COMPONENTS = 10  # up to here the default number of draws is the same for every row
 _DEFAULT_DRAWS = 1024
 _FAR = 1e100  # stands in for an infinite limit
-
-
-def is_smooth(a: Arguments) -> bool:
-    s, m = Settings(*a.settings), a.sigma.shape[-1]
-    gradient = GRADIENTS[s.gradient]
-    pathwise = gradient == "pathwise" or (gradient == "auto" and m > AUTO_QUADRATURE)
-    plain = ORDERINGS[s.ordering] == "none" and not s.tilt and not a.rtol
-    return RULES[s.rule] == "ghk" and pathwise and plain and m <= _MAX_COMPONENTS
 
 
 def _uniforms(a: Arguments, m: int) -> Tensor:
     if a.points is not None:
         return a.points.clamp(2.0**-53, 1 - 2.0**-53)
-    s = Settings(*a.settings)
-    return torch.as_tensor(points(s.draws or _DEFAULT_DRAWS, m, s.seed), device=a.sigma.device)
+    method: Any = method_of(a)
+    draws = method._value_routing(m, request_of(a)).draws or _DEFAULT_DRAWS
+    return torch.as_tensor(points(draws, m, method.seed), device=a.sigma.device)
 
 
 def _log_estimate(lower: Tensor, upper: Tensor, mean: Tensor, sigma: Tensor, u: Tensor) -> Tensor:
@@ -67,18 +59,18 @@ def _log_estimate(lower: Tensor, upper: Tensor, mean: Tensor, sigma: Tensor, u: 
     return log_weight.logsumexp(1) - math.log(len(u))
 
 
-def smooth_scores(a: Arguments) -> dict[str, Tensor]:
+def smooth_ghk_gradients(a: Arguments) -> dict[str, Tensor]:
     n, m = a.weight.shape[0], a.sigma.shape[-1]
     sigma = by_row(a.sigma.double(), a.index).expand(n, m, m)
     rows = [
         (sigma.new_full((1, m), value) if tensor is None else tensor.double()).expand(n, m)
         for tensor, value in ((a.lower, -math.inf), (a.upper, math.inf), (a.mean, 0.0))
     ]
-    uniforms, on_log_scale = _uniforms(a, m), Settings(*a.settings).log
+    uniforms = _uniforms(a, m)
 
     def total(*inputs: Tensor) -> Tensor:
         log_p = _log_estimate(*inputs, u=uniforms)  # type: ignore[misc]
-        return (log_p if on_log_scale else log_p.exp()).sum()
+        return (log_p if a.log else log_p.exp()).sum()
 
-    scores = torch.func.grad(total, argnums=(0, 1, 2, 3))(*rows, sigma)
-    return dict(zip(("lower", "upper", "mean", "sigma"), scores, strict=True))
+    gradients = torch.func.grad(total, argnums=(0, 1, 2, 3))(*rows, sigma)
+    return dict(zip(("lower", "upper", "mean", "sigma"), gradients, strict=True))

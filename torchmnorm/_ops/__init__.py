@@ -1,6 +1,6 @@
 """The kernels as functional torch operators on rows: see _plumbing/."""
 
-from torchmnorm._ops.box import box
+from torchmnorm._ops import box, box_format_1
 from torchmnorm._ops.checks import require, require_covariance
 from torchmnorm._ops.density import density
 from torchmnorm._ops.matrices import square_root, sweep
@@ -8,10 +8,13 @@ from torchmnorm._ops.products import matvec
 from torchmnorm._ops.special import log_quantile, scaled_tail
 from torchmnorm._ops.student import student_log_cdf
 from torchmnorm._ops.truncated import truncated_moments, truncated_sample
+from torchmnorm._plumbing.box_kernel import integrate
 
 __all__ = [
     "box",
+    "box_format_1",
     "density",
+    "integrate",
     "log_quantile",
     "matvec",
     "require",

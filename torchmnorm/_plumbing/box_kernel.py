@@ -1,28 +1,72 @@
-"""The way from rows to the operator for box probabilities."""
+"""The arguments that the operators for box probabilities share, and their way to the kernel."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchmnorm._methods import GHK, box_options
+from torchmnorm._methods import BoxMethod, BoxRequest, decode
+from torchmnorm._methods.base import Routing
+from torchmnorm._plumbing.extension import run_kernel
+from torchmnorm._plumbing.faults import raise_fault, warn_of_doubts
+from torchmnorm._plumbing.operator import Arguments
+from torchmnorm._plumbing.rows import contiguous, eigenvalue_tolerance
+
+INPUTS = ("lower", "upper", "mean", "sigma")
+# The rows, then a method as its name and options, then a BoxRequest.
+ARGUMENTS = (
+    "Tensor? lower, Tensor? upper, Tensor? mean, Tensor sigma, Tensor? index, "
+    "str method, int[] options, float rtol, Tensor? points, "
+    "int bits, bool log, bool validate, bool error, bool precise, bool complement, str names"
+)
 
 
-class BoxRequest(NamedTuple):
-    bits: int
-    log: bool
-    validate: bool
-    error: bool = False
-    precise: bool = False
-    complement: bool = False
-    names: str = "upper mean sigma"
+def integrate(
+    method: BoxMethod,
+    lower: Tensor | None,
+    upper: Tensor | None,
+    mean: Tensor | None,
+    sigma: Tensor,
+    index: Tensor | None,
+    request: BoxRequest,
+) -> tuple[Tensor, Tensor]:
+    """Each row's probability, and its error bound, which is empty unless it is requested."""
+    options = method._encode(sigma.shape[-1])
+    rows = (lower, upper, mean, sigma, index)
+    return torch.ops.torchmnorm.probability.default(*rows, method._name, *options, *request)
 
 
-def integrate(method: tuple[str, GHK], *arguments: Any) -> tuple[Tensor, Tensor]:
-    (rule, ghk), (*rows, request) = method, arguments
-    if request.complement:
-        raise NotImplementedError("complement")
-    options = box_options(ghk if rule == "ghk" else rule, rows[3].shape[-1], *request[:5])
-    return torch.ops.torchmnorm.box(*rows, *options, request.names)
+def method_of(a: Arguments) -> BoxMethod:
+    return decode(a.method, a.options, a.rtol, a.points)
+
+
+def request_of(a: Arguments) -> BoxRequest:
+    return BoxRequest(a.bits, a.log, a.validate, a.error, a.precise, a.complement, a.names)
+
+
+def run_box_kernel(
+    a: Arguments,
+    n: int,
+    routing: Routing,
+    *,
+    values: Sequence[Tensor | None] = (None, None),
+    weight: Tensor | None = None,
+    known: Tensor | None = None,
+    gradients: Sequence[Tensor | None] = (None,) * 4,
+    paired: bool = False,
+) -> None:
+    """With `paired`, each odd row is integrated in the same way as the row before it."""
+    tolerance = eigenvalue_tolerance(a.bits, a.sigma.shape[-1])
+    boxes = (a.lower, a.upper, a.mean, a.sigma, contiguous(a.index), tolerance)
+    wishes = (a.log, a.complement, a.precise, paired)
+    fault, doubts = run_kernel(
+        "box", n, *boxes, *routing, *wishes, weight, known, *values, *gradients
+    )
+    if paired and fault >= 0:
+        row, kind = divmod(fault, 256)
+        raise_fault(row // 2 * 256 + kind, a.validate, a.names, a.sigma[::2])
+    raise_fault(fault, a.validate, a.names, a.sigma, a.index, (a.lower, a.upper))
+    if any(doubts):
+        warn_of_doubts(doubts, rows=n, cap=routing.max_draws, rtol=routing.rtol)

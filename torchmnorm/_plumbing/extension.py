@@ -23,10 +23,11 @@ except (ImportError, RuntimeError) as error:
 _C.active_target()  # a bad TORCHMNORM_CPU_TARGET fails at import, not in the first call
 
 
-def run_kernel(name: str, *arguments: Any) -> list[int]:
-    """Gives the kernel's report: its first fault, and how many rows ran out of draws."""
+def run_kernel(name: str, *arguments: Any) -> tuple[int, list[int]]:
+    """Gives the kernel's report: its first fault, and how many rows have each doubt."""
     try:
-        return getattr(torch.ops.torchmnorm_kernels, name).default(*arguments)
+        report = getattr(torch.ops.torchmnorm_kernels, name).default(*arguments)
+        return report[0], report[1:]
     except RuntimeError as error:
         failure = error
     _C.raise_interrupt()

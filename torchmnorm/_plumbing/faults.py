@@ -1,9 +1,11 @@
-"""Turns a kernel's report of a bad row into an error that says what to change."""
+"""Turns a kernel's report into an error or a warning that says what to change."""
 
 from __future__ import annotations
 
 import enum
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -99,3 +101,23 @@ def raise_fault(
     point, mean, matrix = names.split()
     text = _MESSAGES[fault].format(row=row, detail=detail, point=point, mean=mean, sigma=matrix)
     raise RuntimeError(text) if fault == Fault.HOPELESS else ValueError(text)
+
+
+# In the order of Doubt in csrc/api.h.
+_DOUBTS = (
+    "GHK reached its cap of {cap} draws before rtol={rtol:g} in {count} of {rows} rows",
+    "the estimate rests on a few draws in {count} of {rows} rows, so it may be far off. "
+    "return_error=True bounds its error, and method=GHK(rtol=0.01) draws until that is small",
+    "sigma is nearly singular, so the pathwise gradient is noisy in {count} of {rows} rows. Add a "
+    "multiple of the identity; GHK(gradient='pathwise') silences this",
+    "expectation propagation did not converge in {count} of {rows} rows, so their values and "
+    "gradients may be far off; use method='auto'",
+)
+
+
+def warn_of_doubts(counts: Sequence[int], rows: int, **details: Any) -> None:
+    """`counts` holds the number of rows with each doubt."""
+    for count, message in zip(counts, _DOUBTS, strict=True):
+        if count:
+            text = message.format(count=count, rows=rows, **details)
+            warnings.warn(text, RuntimeWarning, stacklevel=2)

@@ -1,0 +1,189 @@
+// The first pass takes the rows in order, and settles those that the path rule can. The rest are
+// gathered for a second pass, so that the slow rules fill their vectors too.
+#include "box/small_rows.h"
+
+#include "box/screening.h"
+#include "quadrature/choice.h"
+#include "quadrature/queue.h"
+
+namespace tmn::TMN_TARGET {
+namespace {
+
+// Rows to a task, by dimension: each is some tens of microseconds of work.
+constexpr int64_t kGrains[kMaxQuadrature + 1] = {0, 4096, 2048, 512, 64, 16, 16};
+
+class SmallRows {
+ public:
+  SmallRows(const Batch& batch, Deferred& deferred)
+      : batch_(batch),
+        job_(batch.job),
+        boxes_(batch.boxes),
+        context_{batch.runtime, job_.precise || job_.paired},
+        deferred_(deferred) {}
+
+  void run() {
+    const int64_t grain = boxes_.m <= kMaxQuadrature ? kGrains[boxes_.m] : ceil_div(2048, boxes_.m);
+    reduce_ranges(batch_.runtime, boxes_.rows, {grain}, batch_.outputs,
+                  [&](int64_t begin, int64_t end, Sink* sinks) { first_pass(begin, end, sinks); });
+    Buffer<int64_t> rows;
+    for (int size = 2; size <= kMaxQuadrature; ++size) {
+      const int64_t count = deferred_.list(size, rows);
+      parallel_ranges(
+          batch_.runtime, count, size == 2 ? 16 * kLanes : kLanes,
+          [&](int64_t begin, int64_t end) { second_pass(size, rows + begin, end - begin); });
+    }
+  }
+
+ private:
+  void first_pass(int64_t begin, int64_t end, Sink* sinks) {
+    Box box;
+    V inverse_sd[kMaxQuadrature];
+    bool correlated = false;
+    PairNodes pair_nodes;
+    Queue queues[kMaxQuadrature + 1];
+    Reduced reduced;
+    for (int64_t first = begin; first < end; first += kLanes) {
+      const Lanes<V> lanes(first, end);
+      if (boxes_.m <= job_.quadrature_limit && batch_.verdicts.sound(lanes)) {
+        box.m = int(boxes_.m);
+        const auto covariance = [&](int i, int j) { return lanes.element(boxes_.sigma, i, j); };
+        if (!correlated) correlate(box, inverse_sd, covariance);
+        correlated = is_shared(boxes_.sigma);
+        if (load_whole(lanes, inverse_sd, box)) {
+          if (batch_.gradients) {
+            give_gradients(box, inverse_sd, lanes, nullptr, sinks);
+          } else {
+            try_values(box, lanes, correlated ? &pair_nodes : nullptr);
+          }
+          continue;
+        }
+      }
+      for (int64_t row = first; row < first + lanes.count; ++row) {
+        const Screened kind = screen(batch_, row, reduced, sinks);
+        if (kind == Screened::kLarge) deferred_.add(row, kToSolver);
+        if (kind != Screened::kSmall) continue;
+        Queue& queue = queues[reduced.count];
+        queue.push(row, reduced);
+        if (queue.count == kLanes) flush(queue, int(reduced.count), sinks);
+      }
+    }
+    for (int size = 1; size <= kMaxQuadrature; ++size) {
+      if (queues[size].count) flush(queues[size], size, sinks);
+    }
+  }
+
+  // Gives false unless every row is valid and has every component to integrate.
+  TMN_INLINE bool load_whole(const Lanes<V>& lanes, const V* inverse_sd, Box& box) const {
+    M plain = V::first_lanes(kLanes);
+    V lower[kMaxQuadrature], upper[kMaxQuadrature], mean[kMaxQuadrature];
+    lanes.columns(boxes_.lower, box.m, lower);
+    lanes.columns(boxes_.upper, box.m, upper);
+    lanes.columns(boxes_.mean, box.m, mean);
+    for (int i = 0; i < box.m; ++i) {
+      plain = plain & (lower[i] < upper[i]) & is_finite(mean[i]) &
+              ((lower[i] > -kInf) | (upper[i] < kInf));
+      box.x[i] = standardise(lower[i], upper[i], mean[i], inverse_sd[i], batch_.least_width);
+    }
+    return all(plain);
+  }
+
+  void flush(Queue& queue, int size, Sink* sinks) {
+    Box box;
+    V inverse_sd[kMaxQuadrature];
+    queue.load(boxes_, size, batch_.least_width, box, inverse_sd);
+    const Lanes<V> lanes(0, queue.count, queue.rows);
+    if (batch_.gradients) {
+      give_gradients(box, inverse_sd, lanes, &queue, sinks);
+    } else {
+      try_values(box, lanes, nullptr);
+    }
+    queue.count = 0;
+  }
+
+  TMN_OUTLINE void try_values(const Box& box, const Lanes<V>& lanes, PairNodes* kept) {
+    const Attempt attempt = first_attempt(box, lanes.used(), -kInf, context_, kept);
+    batch_.put_values(lanes, attempt.result.value, attempt.result.error);
+    for_lanes(attempt.pending, [&](int lane) { deferred_.add(lanes.row(lane), box.m); });
+  }
+
+  void second_pass(int size, const int64_t* rows, int64_t count) {
+    Reduced reduced;
+    for (int64_t first = 0; first < count; first += kLanes) {
+      const Lanes<V> lanes(first, count, rows);
+      Queue queue;
+      for (int lane = 0; lane < lanes.count; ++lane) {
+        batch_.read(lanes.row(lane), reduced);
+        queue.push(lanes.row(lane), reduced);
+      }
+      Box box;
+      V inverse_sd[kMaxQuadrature];
+      queue.load(boxes_, size, 0, box, inverse_sd);
+      const LogProb result = log_prob(box, lanes.used(), -kInf, context_);
+      batch_.put_values(lanes, result.value, result.error);
+    }
+  }
+
+  // The forward pass's log P where it is at hand, computed here where it is not.
+  V log_p_for_gradient(const Box& box, const Lanes<V>& lanes) const {
+    V log_p = kNaN;
+    if (job_.known) {
+      log_p = lanes.column(column_of_doubles(job_.known, boxes_.rows));
+      if (!job_.log) log_p = select(log_p > 1e-300, log(log_p), kNaN);
+    }
+    const M missing = lanes.used() & is_nan(log_p);
+    if (any(missing)) log_p = select(missing, log_prob(box, missing, -kInf, context_).value, log_p);
+    return log_p;
+  }
+
+  // With a queue, the box holds only some components of its rows.
+  TMN_OUTLINE void give_gradients(const Box& box, const V* inverse_sd, const Lanes<V>& lanes,
+                                  const Queue* queue, Sink* sinks) const {
+    const V log_p = log_p_for_gradient(box, lanes);
+    batch_.put_values(lanes, log_p, 0);
+    V weight = lanes.column(job_.weight);
+    if (!job_.log) weight *= exp_full(log_p);
+    const M active = lanes.used() & (log_p > -kInf) & ~(weight == 0.0);
+    Derivatives d;
+    differentiate(box, log_p, active, bool(sinks[kForSigma]), context_, d);
+    const int m = box.m;
+    V first[kForSigma][kMaxQuadrature], second[kMaxQuadrature * kMaxQuadrature];
+    for (int i = 0; i < m; ++i) {
+      const V scale = weight * inverse_sd[i];
+      first[kForLower][i] = select(active, 0.0 - d.at_low[i] * scale, 0);
+      first[kForUpper][i] = select(active, d.at_high[i] * scale, 0);
+      first[kForMean][i] = select(active, d.shift[i] * scale, 0);
+      for (int j = 0; j <= i && sinks[kForSigma]; ++j) {
+        second[i * m + j] =
+            select(active, d.second[entry_of(i, j)] * scale * (0.5 * inverse_sd[j]), 0);
+        second[j * m + i] = second[i * m + j];
+      }
+    }
+    if (!queue) {
+      for (int k = kForLower; k < kForSigma; ++k) {
+        sinks[k].give(lanes, [&](int64_t i) { return first[k][i]; });
+      }
+      sinks[kForSigma].give(lanes, [&](int64_t i) { return second[i]; });
+      return;
+    }
+    for_lanes(active, [&](int lane) {
+      batch_.scatter(
+          lanes.row(lane), queue->components[lane], m, sinks,
+          [&](int k, int64_t i) { return first[k][i][lane]; },
+          [&](int64_t i, int64_t j) { return second[i * m + j][lane]; });
+    });
+  }
+
+  const Batch& batch_;
+  const BoxJob& job_;
+  const Boxes& boxes_;
+  const Context context_;
+  Deferred& deferred_;
+};
+
+}  // namespace
+
+void integrate_small_rows(const Batch& batch, Deferred& deferred) {
+  SmallRows(batch, deferred).run();
+}
+
+}  // namespace tmn::TMN_TARGET

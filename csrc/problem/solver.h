@@ -1,0 +1,25 @@
+// What every method for rows of any size has in common.
+#pragma once
+
+#include "problem/problem.h"
+
+namespace tmn::TMN_TARGET {
+
+struct Row {
+  const Problem* problem;
+  Gradient* gradient;  // null: not wanted
+  // A slightly moved copy of the row before it, to be integrated in the same way, so that the
+  // difference of their gradients is smooth.
+  bool nearby;
+  Estimate estimate;
+};
+
+class RowSolver {
+ public:
+  virtual ~RowSolver() = default;
+  // Fills in the estimates and the gradients of up to kLanes rows of one size. A row's result
+  // depends on no other row, but the one that it is nearby.
+  virtual void solve(Row* rows, int count) = 0;
+};
+
+}  // namespace tmn::TMN_TARGET

@@ -1,0 +1,37 @@
+"""The methods that compute a box probability, one to a file."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchmnorm._arguments import read_choice
+from torchmnorm._methods.auto import Auto
+from torchmnorm._methods.base import BoxMethod, BoxRequest
+from torchmnorm._methods.ep import EP
+from torchmnorm._methods.gassmann import Gassmann
+from torchmnorm._methods.ghk import GHK, GHKAboveQuadrature
+
+__all__ = ["EP", "GHK", "Auto", "BoxMethod", "BoxRequest", "Gassmann", "Method", "read_method"]
+
+Method = str | BoxMethod
+_DEFAULTS = {method._name: method for method in (Auto(), Gassmann(), GHK(), EP())}
+_CLASSES = {kind._name: kind for kind in (*map(type, _DEFAULTS.values()), GHKAboveQuadrature)}
+
+
+def read_method(method: Any) -> BoxMethod:
+    if isinstance(method, BoxMethod):
+        return method
+    names = tuple(_DEFAULTS)
+    if not isinstance(method, str):
+        raise TypeError(
+            f"method must be one of {names}, a Gassmann(), a GHK() or an EP(), and is {method!r}"
+        )
+    return _DEFAULTS[read_choice("method", method, names)]
+
+
+def decode(name: str, options: Sequence[int], rtol: float, points: Tensor | None) -> BoxMethod:
+    """The method that an operator's arguments stand for."""
+    return _CLASSES[name]._decode(options, rtol, points)

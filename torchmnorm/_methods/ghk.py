@@ -1,0 +1,208 @@
+"""Simulation."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmnorm._arguments import Reader, TensorLike, read_choice, read_flag, read_integer
+from torchmnorm._limits import (
+    AUTO_CLOSED_FORM,
+    AUTO_QUADRATURE,
+    MAX_CLOSED_FORM,
+    MAX_DRAWS,
+    MAX_RTOL_DRAWS,
+)
+from torchmnorm._methods.base import (
+    BoxMethod,
+    BoxRequest,
+    ClosedFormRows,
+    Curvature,
+    Options,
+    Routing,
+    Solver,
+)
+from torchmnorm._plumbing import sobol
+
+# Exported programs hold places in these two.
+ORDERINGS = ("none", "mean", "variance")
+GRADIENTS = ("auto", "closed_form", "pathwise")
+
+_PRECISE_DRAWS = 16384
+_MAX_SMOOTH = 10  # up to here the default number of draws is the same for every row
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class GHK(BoxMethod):
+    """The Geweke-Hajivassiliou-Keane estimator on quasi-random points, for any dimension.
+
+    Args:
+        n_sim: Draws per row; powers of two work best. The default is 1,024 up to 10 bounded
+            components, 2,048 up to 16, 4,096 up to 32 and 8,192 above.
+        ordering: ``"mean"`` integrates the least likely component first, ``"variance"`` the one
+            with the least truncated variance, ``"none"`` keeps the given order.
+        tilt: Adapt the draws to each row, by minimax tilting and by drawing a dominant factor
+            first. With ``ordering="none"`` and ``tilt=False`` the estimate is smooth in its inputs.
+        points: Uniforms of shape ``(n_sim, dim)`` in place of scrambled Sobol points. ``m``
+            components need ``dim >= m - 1``.
+        seed: Seeds the scramble. The global random state is neither read nor changed.
+        rtol: Double the draws until the error bound on P, relative to P, is below this. Warns if
+            2**22 draws, or the end of ``points``, come first.
+        gradient: ``"closed_form"`` takes the paper's formulas (at most 64 components),
+            ``"pathwise"`` the derivative of the estimate, and ``"auto"`` the first up to five
+            components and the second above. Near a singular ``sigma`` the second is noisy, so with
+            ``tilt``, ``"auto"`` gives such rows the first up to 20 components, and warns above.
+
+    Example:
+        >>> sigma = 0.5 + 0.5 * torch.eye(19)
+        >>> tm.pmnorm(None, 0.0, None, sigma, method=tm.GHK(rtol=1e-4))  # 1 / 20
+        tensor(0.0500)
+    """
+
+    n_sim: int | None = None
+    ordering: str = "mean"
+    tilt: bool = True
+    points: TensorLike | None = None
+    seed: int = 0
+    rtol: float | None = None
+    gradient: str = "auto"
+
+    _name = "ghk"
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "ordering": read_choice("ordering", self.ordering, ORDERINGS),
+            "gradient": read_choice("gradient", self.gradient, GRADIENTS),
+            "tilt": read_flag("tilt", self.tilt),
+            "seed": read_integer("seed", self.seed, 0, 2**63 - 1),
+        }
+        if self.n_sim is not None:
+            checked["n_sim"] = read_integer("n_sim", self.n_sim, 1, MAX_DRAWS)
+        if self.rtol is not None:
+            if isinstance(self.rtol, (bool, str)) or not hasattr(self.rtol, "__float__"):
+                raise TypeError(f"rtol must be a number, and is {self.rtol!r}")
+            if not 0 < self.rtol < math.inf:
+                raise ValueError(f"rtol must be positive and finite, and is {self.rtol}")
+            checked["rtol"] = float(self.rtol)
+        if self.points is not None:
+            checked["points"] = _read_points(self.points, self.n_sim)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def _options(self) -> tuple[Any, ...]:
+        return self.n_sim, self.ordering, self.tilt, self.seed, self.rtol, self.gradient
+
+    def __hash__(self) -> int:
+        return hash(self._options())
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, GHK) or self._options() != other._options():
+            return False
+        if isinstance(self.points, Tensor) and isinstance(other.points, Tensor):
+            return torch.equal(self.points, other.points)
+        return self.points is other.points
+
+    def _own_points(self) -> Tensor | None:
+        return self.points if isinstance(self.points, Tensor) else None
+
+    def _encode(self, m: int) -> Options:
+        if self.gradient == "closed_form" and m > MAX_CLOSED_FORM:
+            raise ValueError(
+                f"gradient='closed_form' takes at most {MAX_CLOSED_FORM} components, and there "
+                f"are {m}; use gradient='pathwise'"
+            )
+        points = self._own_points()
+        if points is not None and points.shape[1] < m - 1:
+            raise ValueError(
+                f"points needs at least {m - 1} columns for {m} components, and has "
+                f"{points.shape[1]}"
+            )
+        draws = (self.n_sim or 0) if points is None else operator.index(points.shape[0])
+        ordering, gradient = ORDERINGS.index(self.ordering), GRADIENTS.index(self.gradient)
+        return [draws, ordering, int(self.tilt), self.seed, gradient], self.rtol or 0.0, points
+
+    @classmethod
+    def _decode(cls, options: Sequence[int], rtol: float, points: Tensor | None) -> GHK:
+        draws, ordering, tilt, seed, gradient = options
+        method = cls(
+            n_sim=draws or None,
+            ordering=ORDERINGS[ordering],
+            tilt=bool(tilt),
+            seed=seed,
+            rtol=rtol or None,
+            gradient=GRADIENTS[gradient],
+        )
+        # They were checked and copied when the method was first made.
+        object.__setattr__(method, "points", points)
+        return method
+
+    def _value_routing(self, m: int, request: BoxRequest) -> Routing:
+        points = self._own_points()
+        draws = self.n_sim or (_PRECISE_DRAWS if request.precise else 0)
+        return Routing(
+            quadrature_limit=1,
+            solver=Solver.GHK,
+            draws=draws if points is None else len(points),
+            max_draws=max(draws, MAX_RTOL_DRAWS) if points is None else len(points),
+            rtol=self.rtol or 0.0,
+            ordering=ORDERINGS.index(self.ordering),
+            tilt=self.tilt,
+            points=sobol.directions(m, self.seed) if points is None else points.contiguous(),
+        )
+
+    def _gradient_routing(self, m: int, request: BoxRequest) -> Routing:
+        routing = self._value_routing(m, request)
+        if self.gradient == "pathwise":
+            return routing
+        rows = ClosedFormRows.ALL if self.gradient == "closed_form" else ClosedFormRows.NONE
+        if self.gradient == "auto" and self.tilt:
+            rows = ClosedFormRows.NOISY if m <= AUTO_CLOSED_FORM else ClosedFormRows.WARN
+        return routing._replace(quadrature_limit=AUTO_QUADRATURE, closed_form=rows)
+
+    def _curvature(self, m: int) -> Curvature:
+        if self.gradient == "closed_form" or (self.gradient == "auto" and m <= AUTO_QUADRATURE):
+            return Curvature.CLOSED_FORM
+        if self.ordering == "none" and not self.tilt and not self.rtol and m <= _MAX_SMOOTH:
+            return Curvature.SMOOTH_GHK
+        return Curvature.CLOSED_FORM if m <= AUTO_QUADRATURE else Curvature.DIFFERENCES
+
+    def _for_faces(self) -> BoxMethod:
+        return GHKAboveQuadrature._decode(*self._encode(0))
+
+
+class GHKAboveQuadrature(GHK):
+    """Quadrature where it serves, and GHK with these options above."""
+
+    _name = "ghk above quadrature"
+
+    def _value_routing(self, m: int, request: BoxRequest) -> Routing:
+        return super()._value_routing(m, request)._replace(quadrature_limit=AUTO_QUADRATURE)
+
+    def _curvature(self, m: int) -> Curvature:
+        return Curvature.CLOSED_FORM
+
+
+def _read_points(value: TensorLike, n_sim: int | None) -> Tensor:
+    points = Reader().tensor("points", value).detach()
+    if points.ndim != 2 or not 0 < points.shape[0] <= MAX_DRAWS:
+        raise ValueError(
+            f"points must have shape (n_sim, dim), and has shape {tuple(points.shape)}"
+        )
+    if n_sim is not None and n_sim != points.shape[0]:
+        raise ValueError(
+            f"n_sim is {n_sim}, but points has {points.shape[0]} rows; leave n_sim out"
+        )
+    uniform = (points >= 0) & (points <= 1)
+    if torch.compiler.is_compiling():
+        message = "points must be uniforms in [0, 1], and point {row} is not"
+        torch.ops.torchmnorm.require(uniform.all(1), message)
+    elif not uniform.all():
+        seen = f"{points.min():g} to {points.max():g}"
+        raise ValueError(f"points must be uniforms in [0, 1], and range from {seen}")
+    return points.double().clone(memory_format=torch.contiguous_format)

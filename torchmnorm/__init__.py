@@ -5,7 +5,7 @@ from torchmnorm._distribution import MultivariateNormalBox
 from torchmnorm._functions import cmnorm, dmnorm, pmnorm, rmnorm
 from torchmnorm._methods import EP, GHK, Gassmann
 from torchmnorm._plumbing.extension import show_config
-from torchmnorm._scores import dmnorm_grad, pmnorm_grad
+from torchmnorm._row_gradients import dmnorm_grad, pmnorm_grad
 from torchmnorm._sequences import halton, richtmyer
 from torchmnorm._truncated import TruncatedMultivariateNormal
 from torchmnorm._version import __version__

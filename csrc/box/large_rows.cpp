@@ -34,8 +34,8 @@ int64_t sort_by_size(const Batch& batch, const int64_t* rows, int64_t count,
 // One task: reads its rows into groups of one size, solves them, and writes their results.
 class Worker {
  public:
-  Worker(const Batch& batch, const Points* points, Threads threads, Sink* sinks)
-      : batch_(batch), solvers_(batch, points, threads), sinks_(sinks) {}
+  Worker(const Batch& batch, RowSolver& solver, Sink* sinks)
+      : batch_(batch), solver_(solver), sinks_(sinks) {}
 
   void run(const int64_t* rows, int64_t count) {
     for (int64_t k = 0; k < count; ++k) {
@@ -72,7 +72,7 @@ class Worker {
   }
 
   void flush() {
-    if (filled_) solvers_.solve(group_, filled_);
+    if (filled_) solver_.solve(group_, filled_);
     for (int k = 0; k < filled_; ++k) write(slots_[k], group_[k].estimate);
     filled_ = 0;
   }
@@ -100,7 +100,7 @@ class Worker {
   static constexpr double kLeastError = 1e-12;  // the round-off of a product of many masses
 
   const Batch& batch_;
-  Solvers solvers_;
+  RowSolver& solver_;
   Sink* const sinks_;
   Reduced reduced_;
   Slot slots_[kLanes];
@@ -113,7 +113,9 @@ void integrate(const Batch& batch, const Points* points, const int64_t* rows, in
   const Threads threads = schedule.serial ? Threads::kShared : Threads::kOne;
   reduce_ranges(batch.runtime, count, schedule, batch.outputs,
                 [&](int64_t begin, int64_t end, Sink* sinks) {
-                  Worker(batch, points, threads, sinks).run(rows + begin, end - begin);
+                  with_solver(batch, points, threads, [&](RowSolver& solver) {
+                    Worker(batch, solver, sinks).run(rows + begin, end - begin);
+                  });
                 });
 }
 

@@ -15,11 +15,7 @@ class Simulation : public RowSolver {
       : job_(job), ghk_(points, request_for(job, threads), runtime) {}
 
   void solve(Row* rows, int count) override {
-    for (int first = 0; first < count;) {
-      const int together = first + 1 < count && rows[first + 1].nearby ? 2 : 1;
-      solve_together(rows + first, together);
-      first += together;
-    }
+    for_each_pair(rows, count, [&](Row* pair, int together) { solve_together(pair, together); });
   }
 
  private:

@@ -4,6 +4,7 @@
 
 #include "box/screening.h"
 #include "quadrature/choice.h"
+#include "quadrature/outside.h"
 #include "quadrature/queue.h"
 
 namespace tmn::TMN_TARGET {
@@ -101,6 +102,11 @@ class SmallRows {
   }
 
   TMN_OUTLINE void try_values(const Box& box, const Lanes<V>& lanes, PairNodes* kept) {
+    if (job_.complement) {
+      const LogProb result = integrate(box, lanes.used());
+      batch_.put_values(lanes, result.value, result.error);
+      return;
+    }
     const Attempt attempt = first_attempt(box, lanes.used(), -kInf, context_, kept);
     batch_.put_values(lanes, attempt.result.value, attempt.result.error);
     for_lanes(attempt.pending, [&](int lane) { deferred_.add(lanes.row(lane), box.m); });
@@ -118,9 +124,14 @@ class SmallRows {
       Box box;
       V inverse_sd[kMaxQuadrature];
       queue.load(boxes_, size, 0, box, inverse_sd);
-      const LogProb result = log_prob(box, lanes.used(), -kInf, context_);
+      const LogProb result = integrate(box, lanes.used());
       batch_.put_values(lanes, result.value, result.error);
     }
+  }
+
+  LogProb integrate(const Box& box, M active) const {
+    return job_.complement ? log_outside(box, active, context_)
+                           : log_prob(box, active, -kInf, context_);
   }
 
   // The forward pass's log P where it is at hand, computed here where it is not.
@@ -131,7 +142,7 @@ class SmallRows {
       if (!job_.log) log_p = select(log_p > 1e-300, log(log_p), kNaN);
     }
     const M missing = lanes.used() & is_nan(log_p);
-    if (any(missing)) log_p = select(missing, log_prob(box, missing, -kInf, context_).value, log_p);
+    if (any(missing)) log_p = select(missing, integrate(box, missing).value, log_p);
     return log_p;
   }
 
@@ -144,7 +155,8 @@ class SmallRows {
     if (!job_.log) weight *= exp_full(log_p);
     const M active = lanes.used() & (log_p > -kInf) & ~(weight == 0.0);
     Derivatives d;
-    differentiate(box, log_p, active, bool(sinks[kForSigma]), context_, d);
+    const auto derivatives = job_.complement ? differentiate_outside : differentiate;
+    derivatives(box, log_p, active, bool(sinks[kForSigma]), context_, d);
     const int m = box.m;
     V first[kForSigma][kMaxQuadrature], second[kMaxQuadrature * kMaxQuadrature];
     for (int i = 0; i < m; ++i) {

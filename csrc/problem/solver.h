@@ -14,6 +14,16 @@ struct Row {
   Estimate estimate;
 };
 
+// body(first, together) for each row with the one that is nearby it, if there is one.
+template <class F>
+void for_each_pair(Row* rows, int count, F body) {
+  for (int first = 0; first < count;) {
+    const int together = first + 1 < count && rows[first + 1].nearby ? 2 : 1;
+    body(rows + first, together);
+    first += together;
+  }
+}
+
 class RowSolver {
  public:
   virtual ~RowSolver() = default;

@@ -4,49 +4,18 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from torchmnorm._formulas.observed import partly_observed
 from torchmnorm._limits import MAX_CLOSED_FORM
 from torchmnorm._methods import BoxRequest
 from torchmnorm._ops.matrices import sweep
-from torchmnorm._ops.products import matvec
 from torchmnorm._plumbing.box_kernel import integrate, method_of
 from torchmnorm._plumbing.faults import DEFAULT_NAMES
 from torchmnorm._plumbing.operator import Arguments
 from torchmnorm._plumbing.rows import TRUSTED, by_row, count_rows, matrix_index, symmetric
-
-LogBox = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor | None], Tensor]
-
-
-def partly_observed(
-    log_box: LogBox,
-    lower: Tensor,
-    upper: Tensor,
-    deviation: Tensor,
-    mean: Tensor,
-    swept: tuple[Tensor, Tensor],
-    given: Tensor,
-    index: Tensor | None,
-) -> Tensor:
-    """The log density of the given components, plus the log probability of the others' box.
-
-    `given` has a pattern for each matrix, and `swept` is the sweep on it. `deviation` holds the
-    given values less their means.
-    """
-    matrices, log_determinant = swept
-    seen = by_row(given, index)
-    deviation = torch.where(seen, deviation, 0)
-    product = matvec(matrices, deviation, index)
-    constant = log_determinant + given.sum(1, dtype=torch.float64) * math.log(2 * math.pi)
-    log_density = 0.5 * ((deviation * product).sum(1) - by_row(constant, index))
-    # The given components stay, independent and unbounded, for the kernel to drop.
-    identity = torch.eye(given.shape[1], dtype=torch.float64, device=given.device)
-    rest = torch.where(given[:, :, None] | given[:, None, :], identity, matrices)
-    lower, upper = torch.where(seen, -math.inf, lower), torch.where(seen, math.inf, upper)
-    return log_density + log_box(lower, upper, mean + product, rest, index)
 
 
 def _total(sides: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from torchmnorm._plumbing.box_kernel import method_of, request_of
 from torchmnorm._plumbing.operator import Arguments
 from torchmnorm._plumbing.rows import TRUSTED, by_row, symmetric
 from torchmnorm._plumbing.sobol import points
+from torchmnorm._plumbing.transforms import grad
 
 _DEFAULT_DRAWS = 1024
 _FAR = 1e100  # stands in for an infinite limit
@@ -72,5 +73,5 @@ def smooth_ghk_gradients(a: Arguments) -> dict[str, Tensor]:
         log_p = _log_estimate(*inputs, u=uniforms)  # type: ignore[misc]
         return (log_p if a.log else log_p.exp()).sum()
 
-    gradients = torch.func.grad(total, argnums=(0, 1, 2, 3))(*rows, sigma)
+    gradients = grad(total, (0, 1, 2, 3))(*rows, sigma)
     return dict(zip(("lower", "upper", "mean", "sigma"), gradients, strict=True))

@@ -8,13 +8,11 @@ from torchmnorm._ops.products import matvec
 from torchmnorm._ops.special import log_quantile, scaled_tail
 from torchmnorm._ops.student import student_log_cdf
 from torchmnorm._ops.truncated import truncated_moments, truncated_sample
-from torchmnorm._plumbing.box_kernel import integrate
 
 __all__ = [
     "box",
     "box_format_1",
     "density",
-    "integrate",
     "log_quantile",
     "matvec",
     "require",

@@ -17,6 +17,7 @@ from torchmnorm._formulas.closed_form import closed_form
 from torchmnorm._plumbing.box_kernel import ARGUMENTS, INPUTS, method_of, request_of, run_box_kernel
 from torchmnorm._plumbing.operator import Arguments, Gradients, Operator, Outputs, doubles, replace
 from torchmnorm._plumbing.rows import by_row, merge_leading, split_leading, sum_like, symmetric
+from torchmnorm._plumbing.transforms import grad
 
 # The step, in conditional sds. It balances the truncation error, h^2, against the 1e-11 to which
 # gradients are smooth.
@@ -118,9 +119,9 @@ class ProbabilityCurvature(Operator):
             return _along(closed_form(replace(a, **inputs), with_sigma="sigma" in first), first)
 
         def bend(inputs: dict[str, Tensor]) -> Tensor:
-            return _along(torch.func.grad(slope)(inputs), second)
+            return _along(grad(slope)(inputs), second)
 
-        found = torch.func.grad(bend)({name: getattr(a, name) for name in INPUTS})
+        found = grad(bend)({name: getattr(a, name) for name in INPUTS})
         return {name: found[name] for name in names}
 
     @classmethod

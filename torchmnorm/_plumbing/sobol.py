@@ -9,6 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmnorm._plumbing import private
+
 BITS = 30  # kSobolBits in csrc/api.h
 # Nearly every call uses seed 0, so it gets the best of 500 scrambles, judged by the errors of
 # values and gradients on factor, autoregressive and Wishart matrices of 6 to 20 components.
@@ -21,7 +23,7 @@ def _scrambled(axes: int, seed: int) -> NDArray[np.int32]:
 
     An axis gets the same numbers however many follow it.
     """
-    with torch.device("cpu"), torch._C._DisableFuncTorch(), torch._C._DisableTorchDispatch():
+    with torch.device("cpu"), private.plain_tensors():
         plain = np.array(torch.quasirandom.SobolEngine(axes).sobolstate.tolist())
     noise = np.random.PCG64(seed ^ _DEFAULT_STREAM).random_raw((axes, BITS + 1))
     noise = (noise >> np.uint64(64 - BITS)).astype(np.int64)

@@ -1,0 +1,102 @@
+#include "box/auto.h"
+
+#include "box/tuning.h"
+#include "complement/solver.h"
+
+namespace tmn::TMN_TARGET {
+namespace {
+
+double outside_mass(const Estimate& estimate) {
+  return one_minus_exp_neg(Slim(-estimate.log_p))[0];
+}
+
+bool is_accurate(const Row& row, double outside_rtol) {
+  const Estimate& estimate = row.estimate;
+  if (!(estimate.error <= ep_allowance(row.problem->size()))) return false;
+  const double outside = outside_mass(estimate);
+  return outside_rtol == kInf ||
+         (outside > kLeastOutsideForEp && estimate.error * (1 - outside) <= outside_rtol * outside);
+}
+
+}  // namespace
+
+Cascade::Cascade(const BoxJob& job, const Points& points, Threads threads, const Runtime& runtime)
+    : job_(job),
+      ep_({.pairs = true,
+           .error = true,
+           .second = job.d_sigma.data != nullptr,
+           .convergence = job.paired ? kPairedConvergence : kAutoConvergence},
+          runtime),
+      simulation_(job, points, threads, runtime) {}
+
+void Cascade::propagate(Row* rows, int count, double outside_rtol, bool* settled) {
+  fill(settled, count, false);
+  fill(fitted_, count, false);
+  const int capacity = Ep::capacity(rows->problem->size());
+  for (int first = 0; first < count && !job_.precise; first += capacity) {
+    const int together = min(count - first, capacity);
+    Row trials[kLanes];
+    copy(trials, rows + first, together);
+    ep_.estimate(trials, together);
+    for (int k = 0; k < together; ++k) {
+      const int place = first + k;
+      settled[place] =
+          rows[place].nearby ? settled[place - 1] : is_accurate(trials[k], outside_rtol);
+      if (settled[place]) continue;
+      trials[k].gradient = nullptr;
+      fitted_[place] = !trials[k].estimate.doubts;
+      ep_.read_sites(trials, k, sites_[place]);
+    }
+    ep_.differentiate(trials, together);
+    for (int k = 0; k < together; ++k) rows[first + k].estimate = trials[k].estimate;
+  }
+}
+
+void Cascade::simulate(Row* rows, int count, int) { simulation_.solve(rows, count); }
+
+void Cascade::solve(Row* rows, int count) {
+  bool settled[kLanes];
+  propagate(rows, count, kInf, settled);
+  for_each_pair(rows, count, [&](Row* pair, int together) {
+    if (!settled[pair - rows]) simulate(pair, together, int(pair - rows));
+  });
+}
+
+Auto::Auto(const BoxJob& job, const Points& points, Threads threads, const Runtime& runtime)
+    : job_(job),
+      points_(points),
+      threads_(threads),
+      runtime_(runtime),
+      cascade_(job, points, threads, runtime) {}
+
+void Auto::solve(Row* rows, int count) {
+  const double least = job_.complement ? kLeastSimulatedComplement : kLeastSimulatedOutside;
+  bool settled[kLanes];
+  cascade_.propagate(rows, count, job_.complement ? kComplementRtol : kRoughComplementRtol,
+                     settled);
+  for_each_pair(rows, count, [&](Row* pair, int together) {
+    bool from_outside = false;
+    if (!settled[pair - rows]) {
+      from_outside = log_union_bound(*pair->problem) < log(least);
+      if (!from_outside) cascade_.simulate(pair, together, int(pair - rows));
+      from_outside = from_outside || outside_mass(pair->estimate) < least;
+    }
+    if (from_outside) solve_outside(pair, together);
+    for (int k = 0; k < together && from_outside != job_.complement; ++k) take_complement(pair[k]);
+  });
+}
+
+void Auto::solve_outside(Row* rows, int count) {
+  if (job_.paired) {
+    // The solver below stops when it is accurate enough, which is not smooth.
+    Simulation simulation(job_, points_, threads_, runtime_);
+    ExitSum(simulation, 2).solve(rows, count);
+    return;
+  }
+  const ComplementRequest request{.rtol = job_.complement ? kComplementRtol : kRoughComplementRtol,
+                                  .second = job_.d_sigma.data != nullptr,
+                                  .threaded = threads_ == Threads::kShared};
+  rows->estimate = Complement(points_, request, runtime_).run(*rows->problem, rows->gradient);
+}
+
+}  // namespace tmn::TMN_TARGET

@@ -1,0 +1,51 @@
+// The method "auto" above the quadrature limit: for each row, the cheapest that is accurate enough.
+//
+// 1. Expectation propagation with its pair correction, if its own error bound is small enough.
+// 2. Otherwise GHK.
+// 3. Where 1 - P is small, and neither of those would give it to relative accuracy, the solver of
+//    complement/ instead.
+#pragma once
+
+#include "box/exits.h"
+#include "box/simulation.h"
+#include "ep/solver.h"
+
+namespace tmn::TMN_TARGET {
+
+// Steps 1 and 2, for a box that is known not to be nearly certain.
+class Cascade : public RowSolver {
+ public:
+  Cascade(const BoxJob& job, const Points& points, Threads threads, const Runtime& runtime);
+  void solve(Row* rows, int count) override;
+
+  // Step 1 for a group of rows. Sets settled[k] for those that it settles, which needs an error
+  // in 1 - P below `outside_rtol` too.
+  void propagate(Row* rows, int count, double outside_rtol, bool* settled);
+  // Step 2 for a row, or a pair, at this place in that group.
+  void simulate(Row* rows, int count, int place);
+
+ private:
+  const BoxJob& job_;
+  Ep ep_;
+  Simulation simulation_;
+  Sites sites_[kLanes];
+  bool fitted_[kLanes];
+};
+
+class Auto : public RowSolver {
+ public:
+  Auto(const BoxJob& job, const Points& points, Threads threads, const Runtime& runtime);
+  void solve(Row* rows, int count) override;
+
+ private:
+  // Step 3, which gives log(1 - P).
+  void solve_outside(Row* rows, int count);
+
+  const BoxJob& job_;
+  const Points& points_;
+  const Threads threads_;
+  const Runtime& runtime_;
+  Cascade cascade_;
+};
+
+}  // namespace tmn::TMN_TARGET

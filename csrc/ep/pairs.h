@@ -1,0 +1,117 @@
+// The correction of EP from all pairs of components (Opper, Paquet and Winther 2009, 2013).
+//
+// Let p_i be cavity i truncated to its interval. P is EP's estimate times the mean under q of the
+// product of all p_i / q_i, and the correction keeps that mean's pairs. Mehler's formula expands a
+// pair in Hermite polynomials, whose first two terms vanish because p_i and q_i share two moments:
+//   correction = sum over i < j of log(1 + x_ij),   x_ij = sum over n >= 3 of n! g_in g_jn R_ij^n.
+// g is `hermite` and R is `coupling` in cavities.h.
+#pragma once
+
+#include "ep/cavities.h"
+
+namespace tmn::TMN_TARGET {
+
+// The gradient needs two Hermite means more than the series.
+constexpr int kHermiteTerms = kMehlerOrder + 3;
+static_assert(kHermiteTerms <= kMaxHermiteTerms);
+
+// A pair's true 1 + x is positive. A cut series far from converging may not be.
+constexpr double kLeastPairTerm = -0.9;
+
+template <class Layout>
+struct Correction {
+  typename Layout::Entry value, bound;  // the second is on the error that is left
+};
+
+template <class Layout>
+class Pairs {
+ public:
+  using Entry = typename Layout::Entry;
+
+  explicit Pairs(const Cavities<Layout>& cavities) : cavities_(cavities) {}
+
+  Correction<Layout> correction() const {
+    V total = 0, sizes = 0, tails = 0, triples = 0;
+    for (int64_t i = 0; i < cavities_.size; ++i) {
+      Entry own[kMehlerOrder + 1];
+      read_own(i, own);
+      V product = 1;
+      for (int64_t j = 0; j < i; j += Layout::kStep) {
+        const V r = below_diagonal(i, j), square = r * r;
+        V series = own[kMehlerOrder] * hermite(kMehlerOrder, j);
+        const V last = abs(series * r) + abs(own[kMehlerOrder - 1] * hermite(kMehlerOrder - 1, j));
+        TMN_UNROLL for (int n = kMehlerOrder - 1; n >= 3; --n) {
+          series = fma(series, r, own[n] * hermite(n, j));
+        }
+        const V x = series * square * r;
+        product *= 1.0 + max(V(kLeastPairTerm), x);
+        sizes += abs(x);
+        tails = fma(last, abs(power<kMehlerOrder - 1>(r)), tails);
+      }
+      total += log(product);
+    }
+    return {Layout::sum(total), Layout::sum(sizes + 0.0 * triples + 0.0 * tails)};
+  }
+
+  // The correction's derivatives: in R, as a full symmetric matrix, and in g.
+  void differentiate(Grid<Layout>& d_coupling, Grid<Layout>& d_hermite) const {
+    const int64_t size = cavities_.size;
+    d_coupling.zeros(size, size);
+    d_hermite.zeros(kMehlerOrder + 1, size);
+    for (int64_t i = 1; i < size; ++i) {
+      Entry own[kMehlerOrder + 1];
+      read_own(i, own);
+      V d_own[kMehlerOrder + 1];
+      fill(d_own, kMehlerOrder + 1, V(0));
+      for (int64_t j = 0; j < i; j += Layout::kStep) {
+        const V r = below_diagonal(i, j), square = r * r;
+        V series = 0, slope = 0;
+        TMN_UNROLL for (int n = kMehlerOrder; n >= 3; --n) {
+          slope = fma(slope, r, series);
+          series = fma(series, r, own[n] * hermite(n, j));
+        }
+        const V x = series * square * r;
+        V weight = select(x > kLeastPairTerm, square / (1.0 + x), 0);
+        Layout::store(weight * fma(slope, r, 3.0 * series), d_coupling[i] + j);
+        TMN_UNROLL for (int n = 3; n <= kMehlerOrder; ++n) {
+          weight *= r;
+          d_own[n] = fma(weight, hermite(n, j), d_own[n]);
+          Layout::store(fma(weight, V(own[n]), Layout::load(d_hermite[n] + j)), d_hermite[n] + j);
+        }
+      }
+      for (int n = 3; n <= kMehlerOrder; ++n)
+        d_hermite[n][i] += factorial(n) * Layout::sum(d_own[n]);
+      for (int64_t j = 0; j < i; ++j) d_coupling[j][i] = d_coupling[i][j];
+    }
+  }
+
+ private:
+  static constexpr double factorial(int n) { return n < 2 ? 1 : n * factorial(n - 1); }
+
+  template <int N>
+  static TMN_INLINE V power(V x) {
+    if constexpr (N == 1) {
+      return x;
+    } else {
+      const V half = power<N / 2>(x);
+      return N % 2 ? half * half * x : half * half;
+    }
+  }
+
+  TMN_INLINE V hermite(int n, int64_t j) const { return Layout::load(cavities_.hermite[n] + j); }
+
+  // own[n] = n! g_in
+  TMN_INLINE void read_own(int64_t i, Entry* own) const {
+    TMN_UNROLL for (int n = 3; n <= kMehlerOrder; ++n) own[n] =
+        factorial(n) * cavities_.hermite[n][i];
+  }
+
+  TMN_INLINE V below_diagonal(int64_t i, int64_t j) const {
+    const V r = Layout::load(cavities_.coupling[i] + j);
+    return j + Layout::kStep <= i ? r : select(V::first_lanes(i - j), r, 0);
+  }
+
+  const Cavities<Layout>& cavities_;
+};
+
+}  // namespace tmn::TMN_TARGET

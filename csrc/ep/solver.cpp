@@ -1,0 +1,108 @@
+#include "ep/solver.h"
+
+#include "ep/gradient.h"
+
+namespace tmn::TMN_TARGET {
+
+template <class Layout>
+class LaidOut {
+ public:
+  using Entry = typename Layout::Entry;
+  using Cell = typename Layout::Cell;
+
+  LaidOut(const EpRequest& request, const Runtime& runtime)
+      : request_(request), runtime_(runtime), gradient_(cavities_) {}
+
+  void estimate(Row* rows, int count) {
+    q.fit(rows, count, request_.convergence, runtime_);
+    const bool corrects = request_.pairs || request_.error;
+    const Entry plain = cavities_.read(q, corrects ? kHermiteTerms : 0);
+    Correction<Layout> correction{0, 0};
+    if (corrects) correction = Pairs<Layout>(cavities_).correction();
+    for (int k = 0; k < count; ++k) {
+      const double term = Layout::of_problem(correction.value, k);
+      const double log_p = Layout::of_problem(plain, k) + (request_.pairs ? term : 0);
+      const double error =
+          Layout::of_problem(correction.bound, k) + (request_.pairs ? 0 : abs(term));
+      Estimate& estimate = rows[k].estimate;
+      estimate = {min(0.0, log_p), error + unsettled_error(log_p)};
+      if (q.converged[k] && is_finite(log_p) && is_finite(error)) continue;
+      estimate.error = kInf;
+      estimate.doubts = kNotConverged;
+    }
+  }
+
+  void differentiate(Row* rows, int count) {
+    const auto wanted = Cell::generate([&](int k) { return k < count && rows[k].gradient; }) > 0.0;
+    if (!any(wanted)) return;
+    gradient_.start();
+    if (request_.pairs) {
+      const auto settled = gradient_.add_correction(wanted, request_.convergence, runtime_);
+      for_lanes(wanted & ~settled, [&](int k) { rows[k].estimate.doubts |= kNotConverged; });
+    }
+    gradient_.write(rows, count, request_.second, runtime_);
+  }
+
+  Propagation<Layout> q;
+
+ private:
+  // The value is stationary in the sites, so its error is of second order in theirs.
+  double unsettled_error(double log_p) const {
+    const double tolerance = request_.convergence.tolerance;
+    return tolerance * tolerance + 1e-13 * abs(log_p);
+  }
+
+  const EpRequest request_;
+  const Runtime& runtime_;
+  Cavities<Layout> cavities_;
+  EpGradient<Layout> gradient_;
+};
+
+struct Ep::Layouts {
+  LaidOut<AcrossProblems> small;
+  LaidOut<AlongRows> large;
+
+  template <class F>
+  void with(const Row* rows, F body) {
+    if (capacity(rows->problem->size()) > 1) return body(small);
+    body(large);
+  }
+};
+
+Ep::Ep(const EpRequest& request, const Runtime& runtime)
+    : layouts_(new Layouts{{request, runtime}, {request, runtime}}) {}
+
+Ep::~Ep() { delete layouts_; }
+
+int Ep::capacity(int64_t size) { return size <= kMostAcrossRows ? kLanes : 1; }
+
+void Ep::estimate(Row* rows, int count) {
+  layouts_->with(rows, [&](auto& solver) { solver.estimate(rows, count); });
+}
+
+void Ep::differentiate(Row* rows, int count) {
+  layouts_->with(rows, [&](auto& solver) { solver.differentiate(rows, count); });
+}
+
+void Ep::read_sites(const Row* rows, int place, Sites& sites) const {
+  layouts_->with(rows, [&](auto& solver) { solver.q.read_sites(place, sites); });
+}
+
+void Ep::solve(Row* rows, int count) {
+  for (int first = 0; first < count; first += capacity(rows->problem->size())) {
+    const int together = min(count - first, capacity(rows->problem->size()));
+    estimate(rows + first, together);
+    differentiate(rows + first, together);
+  }
+}
+
+bool fit_sites(const Problem& problem, Sites& sites, const Runtime& runtime,
+               Convergence convergence) {
+  const Row row{&problem, nullptr, false, {}};
+  Propagation<AlongRows> q;
+  q.fit(&row, 1, convergence, runtime);
+  q.read_sites(0, sites);
+  return all(q.converged);
+}
+
+}  // namespace tmn::TMN_TARGET

@@ -1,0 +1,37 @@
+// Expectation propagation as a row solver. See docs/ep.md.
+#pragma once
+
+#include "ep/sites.h"
+#include "problem/solver.h"
+
+namespace tmn::TMN_TARGET {
+
+struct EpRequest {
+  bool pairs;   // add the correction
+  bool error;   // without the correction: take it all the same, for the error
+  bool second;  // with a gradient: sigma's too
+  Convergence convergence;
+};
+
+// It keeps its memory between rows. The runtime must outlive it.
+class Ep : public RowSolver {
+ public:
+  Ep(const EpRequest& request, const Runtime& runtime);
+  Ep(const Ep&) = delete;
+  ~Ep() override;
+
+  void solve(Row* rows, int count) override;
+
+  // The same in two steps, for at most capacity(size) rows. The last two speak of the rows of the
+  // latest estimate, and skip one whose gradient has been set to null since.
+  static int capacity(int64_t size);
+  void estimate(Row* rows, int count);
+  void differentiate(Row* rows, int count);
+  void read_sites(const Row* rows, int place, Sites& sites) const;
+
+ private:
+  struct Layouts;
+  Layouts* layouts_;
+};
+
+}  // namespace tmn::TMN_TARGET

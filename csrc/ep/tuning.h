@@ -1,0 +1,24 @@
+// The tuned numbers of expectation propagation, each with its origin.
+#pragma once
+
+#include <stdint.h>
+
+namespace tmn::TMN_TARGET {
+
+// Up to this size each lane holds its own row. Measured: above it the matrices of a vector of rows
+// leave the first-level cache, and lanes along one matrix are as fast.
+constexpr int64_t kMostAcrossRows = 48;
+
+// The last power in Mehler's series for a pair. Measured on CDFs with correlations up to 0.95: the
+// rest of the series is far below the error that the correction leaves.
+constexpr int kMehlerOrder = 16;
+
+// A site leaves at least this share of its cavity's variance, so that no covariance underflows.
+// The value changes by a term of this order.
+constexpr double kLeastVarianceShare = 1e-30;
+
+// Sites that have not settled after so many passes tend to oscillate, and go on in half steps.
+constexpr int kUndampedPasses = 15;
+constexpr double kDamping = 0.5;
+
+}  // namespace tmn::TMN_TARGET

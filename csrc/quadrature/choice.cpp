@@ -1,26 +1,31 @@
-// Chooses the rule for each lane of a small box. The fast rule goes first and judges its own
-// error; the lanes that it cannot vouch for go to slower rules.
-#include "quadrature/choice.h"
-
-#include "quadrature/ascent.h"
-#include "quadrature/lattice.h"
-#include "quadrature/nested.h"
-#include "quadrature/path.h"
-#include "quadrature/shrinkage.h"
-#include "quadrature/strips.h"
+// Chooses the rule for each lane of a small box. A lane takes these steps in order, until one
+// settles it with an error that is small enough:
+//
+//    1. path            the matrix is not nearly singular, and the terms do not cancel
+//    2. one component   one interval leaves the others far inside theirs
+//    3. outside         P is so near 1 that the later rules would lose the digits of 1 - P
+//    4. strips          every other pair
+//    5. path, refined   a tail whose terms do not cancel
+//    6. ascent          a one-sided triple
+//    7. a smaller box   two components are the same, or one has no limit near the mass
+//    8. shrinkage       a nearly singular matrix, outside the tails
+//    9. nested          every other triple; narrow, precise, and most nearly singular rows
+//   10. lattice         every other row; the nested rule follows if the lattice is in doubt
+//
+// No step exceeds its share of the row's allowance of work. If none reaches its tolerance, the
+// result is the one with the least error. Inside the nested rule, steps 3 and 10 are left out.
+#include "problem/geometry.h"
+#include "quadrature/outside.h"
+#include "quadrature/rules.h"
 
 namespace tmn::TMN_TARGET {
+namespace {
 
-// Nearer to singular than this, the fast rule's node counts carry no guarantee.
-constexpr double kWellConditioned = 3e-3, kPairWellConditioned = 2e-2;
-// Nearer than this, a triple's partial correlations need more than double precision.
-constexpr double kAscentConditioned = 1e-3;
-// The absolute error of the fast rule at its first effort, where P is small.
-constexpr double kPathError = 2e-16;
+using namespace tuning;
 
-// The relative error at which a result of the fast rule is accepted.
-TMN_INLINE double tolerance(int m, const Context& context) {
-  return m <= 3 || context.precise ? 2e-11 : 2e-10;
+TMN_INLINE double path_tolerance(int m, const Context& context) {
+  const double own = m <= 3 || context.precise ? kPathTolerance : kLargePathTolerance;
+  return context.outer ? max(own, context.outer->tolerance) : own;
 }
 
 TMN_INLINE V log_of(const PathSum& sum) {
@@ -32,144 +37,310 @@ TMN_INLINE V log_of(const PathSum& sum) {
          select(near_one, (1.0 - p) - outside, 0);
 }
 
+// The lanes whose allowance covers the path rule. Inside the nested rule, charges for it too.
+M afford_path(const Box& box, M wanted, const Effort& effort, const Context& context) {
+  if (box.m <= 3 || !any(wanted)) return wanted;
+  const bool always_cheap = box.m == 4 && !context.outer;
+  if (always_cheap) return wanted;
+  const V work = path_work(box, effort);
+  const M allowed =
+      wanted & (work <= (context.outer ? kNodeShare : kPathShare) * context.allowance);
+  if (context.outer) context.outer->budget.charge(lane_max(select(allowed, work, 0)));
+  if (box.m == kMaxQuadrature) context.runtime.poll();
+  return allowed;
+}
+
+// Chernoff's bound on P, in the direction of the limits that exclude the mean.
+V chernoff_bound(const Box& box) {
+  V direction[kMaxQuadrature], square = 0, covariances = 0;
+  for (int i = 0; i < box.m; ++i) {
+    direction[i] = clamp(clamp(V(0), box.x[i].low, box.x[i].high), -40, 40);
+    square = fma(direction[i], direction[i], square);
+    for (int j = 0; j < i; ++j) {
+      covariances += 2.0 * direction[i] * direction[j] * box.r[pair(i, j)].high;
+    }
+  }
+  return exp(-0.5 * square * square / (square + covariances + 1e-300));
+}
+
+// What rounding the limits does to log P: a limit times its slope, where both components bind.
+V round_off_of_pair(const Box& box, V variance) {
+  const V farthest = max(abs(clamp(V(0), box.x[0].low, box.x[0].high)),
+                         abs(clamp(V(0), box.x[1].low, box.x[1].high)));
+  const V inverse_variance = select(variance > kZeroVariance, 1.0 / variance, 0);
+  const V excess = squared_distance_of_pair(box, inverse_variance) - farthest * farthest;
+  const V slope = sqrt(max(excess, V(1))) * sqrt(inverse_variance);
+  return select(slope < kInf, kSumRoundOff * farthest * slope, 0);
+}
+
+// Steps 2 to 10, for the lanes that the first attempt left.
+class LaterSteps {
+ public:
+  LaterSteps(const Box& box, V log_floor, const Context& context, Attempt& attempt)
+      : box_(box), log_floor_(log_floor), context_(context), attempt_(attempt) {}
+
+  void run() {
+    try_one_component();
+    try_outside(kNearOne);
+    if (box_.m == 2) return try_strips();
+    if (any(attempt_.pending)) try_finer_path();
+    if (any(attempt_.pending) && box_.m == 3) try_ascent();
+    if (!any(attempt_.pending)) return;
+    merge_twins();
+    drop_needless_limits();
+    attempt_.result.error = select(attempt_.pending, kInf, attempt_.result.error);
+    for_lanes(attempt_.pending & nearly_singular(), [&](int lane) { try_shrinkage(lane); });
+    if (box_.m > 3) try_outside(kNearOneForLattice);
+    for_lanes(attempt_.pending, [&](int lane) { finish(lane); });
+  }
+
+ private:
+  M nearly_singular() const { return attempt_.least_variance <= kNearlySingular; }
+  static M only(int lane) { return V::lane_numbers() == double(lane); }
+
+  // Step 2, for a component whose interval excludes its mean.
+  void try_one_component() {
+    for (int i = 0; i < box_.m; ++i) {
+      const Folded<V> x(box_.x[i]);
+      M alone = attempt_.pending & (x.near < 0.0);
+      const V far = max(x.far, x.near - distance_to_fall(-x.near, kFullDepth));
+      for (int j = 0; j < box_.m && any(alone); ++j) {
+        if (j == i) continue;
+        const V r = box_.r[pair(i, j)].high, slope = select(x.mirrored, -r, r);
+        const V margin = kCertainSds * sqrt(fma(-r, r, 1) + kZeroVariance) - kSumRoundOff * far;
+        alone = alone & (box_.x[j].low < min(slope * x.near, slope * far) - margin) &
+                (box_.x[j].high > max(slope * x.near, slope * far) + margin);
+      }
+      if (any(alone)) attempt_.settle(alone, {log_mass(box_.x[i]), kRuleRoundOff});
+    }
+  }
+
+  // Step 3, where the masses beyond the limits add up to less than `most`. A box with a floor is a
+  // term of some sum, which has no use for those digits.
+  void try_outside(double most) {
+    M near_one = attempt_.pending & (log_floor_ == -kInf);
+    for (int i = 0; i < box_.m; ++i) {
+      near_one = near_one & (box_.x[i].low < 0.0) & (box_.x[i].high > 0.0);
+    }
+    if (context_.outer || !any(near_one)) return;
+    V beyond = 0;
+    for (int i = 0; i < box_.m; ++i) beyond += tail(box_.x[i].low) + tail(box_.x[i].high);
+    near_one = near_one & (beyond < most);
+    if (!any(near_one)) return;
+    const LogProb outside = log_outside_sum(box_, near_one, context_.with_share(kOutsideShare));
+    const V q = exp_full(outside.value);
+    const V error = select(q > 0.0, q / (1.0 - q) * (outside.error + kRuleRoundOff), 0);
+    attempt_.settle(near_one, {log1p(-q), error + kIntervalError});
+  }
+
+  // Step 4.
+  void try_strips() {
+    if (!any(attempt_.pending)) return;
+    const double tolerance = context_.outer ? context_.outer->tolerance : 0;
+    const double depth = tolerance > kStripError ? depth_for(tolerance) : kStripDepth;
+    const V error = max(tolerance, kStripError) + round_off_of_pair(box_, attempt_.least_variance);
+    attempt_.settle(attempt_.pending, {strips(box_, attempt_.pending, depth), error});
+  }
+
+  // Step 5: more nodes, until two runs agree.
+  void try_finer_path() {
+    const bool next_is_lattice = box_.m > 3 && !context_.precise && !context_.outer;
+    const double tolerance = next_is_lattice ? kTailTolerance : path_tolerance(box_.m, context_);
+    const V floor = exp(log_floor_);
+    V previous = attempt_.sum;
+    const V ceiling = min(abs(previous), chernoff_bound(box_));
+    const M cancelled = tolerance * max(ceiling, floor) <= kTermRoundOff * attempt_.magnitude;
+    M hopeful = attempt_.pending & ~is_nan(previous) & ~cancelled & ~is_narrow(box_);
+    for (const Effort& effort : kFinerEfforts) {
+      hopeful = afford_path(box_, hopeful, effort, context_.with_share(kFinerShare));
+      if (!any(hopeful)) return;
+      const PathSum sum = path(box_, hopeful, effort);
+      const V scale = max(sum.value, floor), change = abs(sum.value - previous);
+      // A term's exponent has a round-off in proportion to its size, and the least terms underflow.
+      const V round_off =
+          kTermRoundOff * sum.magnitude * (2.0 - min(log(sum.magnitude), V(0))) + 1e-290;
+      // Convergence is geometric, so the finer run is much better than the change suggests.
+      const V error = fma(change, min(kGain * sqrt(change / sum.magnitude), V(1)), round_off);
+      const V allowed = tolerance * scale * clamp(-kLogSlope * log(scale), 1, kMostLogFactor);
+      const M accepted = hopeful & (error < allowed);
+      attempt_.settle(accepted, {log_of(sum), error / scale + kPathRoundOff});
+      hopeful = hopeful & ~accepted & (round_off < allowed);
+      previous = sum.value;
+    }
+  }
+
+  // Step 6.
+  void try_ascent() {
+    M accepted = attempt_.pending & (attempt_.least_variance > kLeastForAscent);
+    const LogProb found = ascent(box_, accepted);
+    const V round_off = -kSumRoundOff * found.value / attempt_.least_variance;
+    attempt_.settle(accepted, {found.value, found.error + round_off});
+  }
+
+  // Step 7, where a correlation is +-1.
+  void merge_twins() {
+    for (int i = 1; i < box_.m; ++i) {
+      for (int j = 0; j < i; ++j) {
+        const Wide& r = box_.r[pair(i, j)];
+        const M twins = attempt_.pending & ~(unexplained(r).high > 0.0);
+        if (!any(twins)) continue;
+        Box merged = box_;
+        merged.x[j] = overlap(box_.x[j], select(r.high > 0.0, box_.x[i], mirror(box_.x[i])));
+        attempt_.settle(twins, log_prob(without(merged, i), twins, log_floor_, context_));
+      }
+    }
+  }
+
+  // Step 7, by the squared distance D to the box, for which P <= exp(-D / 2).
+  void drop_needless_limits() {
+    trimmed_ = box_;
+    // The lattice gains too little to pay for this.
+    const bool next_is_lattice = box_.m > 3 && !context_.precise && !context_.outer;
+    const M examined = attempt_.pending & (next_is_lattice ? nearly_singular() : all_lanes());
+    const M measured = examined | (attempt_.pending & (log_floor_ > -kInf));
+    if (!any(measured)) return;
+    squared_distance_ = select(measured, squared_distance(box_, measured), 0);
+    const double tolerance = context_.outer ? context_.outer->tolerance : kPreciseNestedTolerance;
+    const double depth = depth_for(tolerance), error = exp(kPeakToMean - depth);
+    const V log_ceiling = -0.5 * squared_distance_ * (1 - kDistanceRoundOff);
+    attempt_.settle(measured & ((log_ceiling == -kInf) | is_out_of_range(measured)), {-kInf, 0});
+    attempt_.settle(measured & attempt_.pending & (log_ceiling < log_floor_ - depth),
+                    {-kInf, error});
+
+    const V distance = min(squared_distance_, -2.0 * log_floor_) * (1 + kDistanceRoundOff);
+    drop_limits_beyond(distance + 2 * margin_for(depth, box_.m), examined & attempt_.pending,
+                       trimmed_);
+    for (int i = 0; i < box_.m; ++i) {
+      const M free = attempt_.pending & (trimmed_.x[i].low == -kInf) & (trimmed_.x[i].high == kInf);
+      if (!any(free)) continue;
+      const LogProb found = log_prob(without(trimmed_, i), free, log_floor_, context_);
+      attempt_.settle(free, {found.value, found.error + error});
+    }
+  }
+
+  // Whether the box is reached only along a direction whose variance is round-off. Integrating
+  // would find a log P of about -1e17.
+  M is_out_of_range(M active) const {
+    const M singular = active & (attempt_.least_variance < tuning::kSingular);
+    if (box_.m == 3 || !any(singular)) return V::first_lanes(0);
+    const NearestPoint nearest = nearest_point(box_, singular);
+    V squared_norm = 0;
+    for (int i = 0; i < box_.m; ++i) squared_norm += nearest.multiplier[i] * nearest.multiplier[i];
+    return singular & (nearest.squared_distance < tuning::kSingular * squared_norm);
+  }
+
+  // Keeps the result with the lesser error, and gives that error.
+  double offer(int lane, const RowProb& found) {
+    LogProb& result = attempt_.result;
+    if (found.error < result.error[lane]) {
+      result.value.at(lane) = found.value;
+      result.error.at(lane) = found.error;
+    }
+    return result.error[lane];
+  }
+
+  // Step 8. A triple on its own needs more digits than this rule has.
+  void try_shrinkage(int lane) {
+    const Box row = row_of(trimmed_, lane);
+    if ((row.m == 3 && !context_.outer) || is_narrow(row)[0]) return;
+    Budget own{kShrinkageShare * context_.allowance};
+    const double log_ceiling = max(-0.5 * squared_distance_[lane], log_floor_[lane]);
+    const RowProb found =
+        shrinkage(row, log_floor_[lane], log_ceiling, context_.outer ? context_.outer->budget : own,
+                  context_.runtime);
+    const double tolerance = context_.outer     ? context_.outer->tolerance
+                             : context_.precise ? kPreciseShrinkageTolerance
+                                                : kShrinkageTolerance;
+    if (offer(lane, found) < tolerance) attempt_.pending = attempt_.pending & ~only(lane);
+  }
+
+  // Steps 9 and 10.
+  void finish(int lane) {
+    const Box row = row_of(trimmed_, lane);
+    const double log_floor = log_floor_[lane];
+    if (context_.outer) {
+      offer(lane, nested(row, log_floor, *context_.outer, context_));
+      return;
+    }
+    context_.runtime.poll();
+    // Gives true if the rule finished within its share of the allowance.
+    const auto try_nested = [&](double tolerance, double share) {
+      Budget budget{share * context_.allowance};
+      offer(lane, nested(row, log_floor, {tolerance, budget}, context_));
+      return !budget.is_spent();
+    };
+    if (row.m == 3) {
+      try_nested(kPreciseNestedTolerance, 1);
+      return;
+    }
+    const bool narrow = is_narrow(row)[0], singular = nearly_singular()[lane];
+    const bool serves_gradient = log_floor > -kInf;
+    if (context_.precise || (!serves_gradient && (narrow || (singular && row.m == 4)))) {
+      const double tolerance = context_.precise ? kPreciseNestedTolerance : kNestedTolerance;
+      if (try_nested(tolerance, kFirstTryShare)) return;
+    }
+    if (attempt_.result.error[lane] < kLatticeGoal) return;
+    // The lattice converges slowly near a singular matrix.
+    const bool nested_first =
+        narrow || (singular && (row.m == 4 || squared_distance_[lane] > kNestedFirstDistance));
+    if (nested_first && try_nested(kCoarseTolerance, 1)) return;
+    RowProb found = lattice(row, attempt_.least_variance[lane], context_, nullptr);
+    if (found.value > -kInf) found.error *= exp(min(found.value - log_floor, 0.0));
+    const double error = offer(lane, found);
+    const double size = clamp(-attempt_.result.value[lane], 1, kMostLatticeFactor);
+    if (!nested_first && !(error < kDoubtful * size)) try_nested(kCoarseTolerance, 1);
+    // For want of any value, the lattice's stands, with its infinite error.
+    if (attempt_.result.error[lane] == kInf) attempt_.result.value.at(lane) = found.value;
+  }
+
+  const Box& box_;
+  const V log_floor_;
+  const Context& context_;
+  Attempt& attempt_;
+  Box trimmed_;             // without its needless limits
+  V squared_distance_ = 0;  // 0 where it was not measured
+};
+
+}  // namespace
+
 Attempt first_attempt(const Box& box, M active, V log_floor, const Context& context,
                       PairNodes* kept) {
-  Attempt attempt{{-kInf, 0}, {}, kNaN, 0};
+  Attempt attempt{{-kInf, 0}, {}, 1, kNaN, 0};
   for (int i = 0; i < box.m; ++i) active = active & (box.x[i].width > 0.0);
   if (box.m <= 1) {
-    attempt.result = {box.m ? select(active, log_mass(box.x[0]), -kInf) : 0, 1e-14};
+    attempt.result = {box.m ? select(active, log_mass(box.x[0]), -kInf) : 0, kIntervalError};
     return attempt;
   }
   attempt.pending = active;
-  const double limit = box.m == 2 ? kPairWellConditioned : kWellConditioned;
-  const V r = box.r[0].high;
-  M tried = active & ((box.m == 2 ? fma(-r, r, 1) : least_residual_variance(box)) > limit);
-  // A pair this far out is cheaper by the tail rule than by a wasted try.
-  for (int i = 0; i < 2 && box.m == 2; ++i) {
-    tried = tried & ((log_floor > -kInf) | (max(box.x[i].low, -box.x[i].high) < 4.5));
+  M tried = active;
+  if (box.m == 2) {
+    attempt.least_variance = fma(-box.r[0].high, box.r[0].high, 1);
+    tried = tried & (attempt.least_variance > kNearlySingularPair);
+    for (int i = 0; i < 2; ++i) {
+      tried = tried & ((log_floor > -kInf) | (max(box.x[i].low, -box.x[i].high) < kFarPair));
+    }
+  } else {
+    attempt.least_variance = ResidualVariances(box).least;
+    tried = tried & (attempt.least_variance > kNearlySingular);
+    tried = afford_path(box, tried, kFirstEffort, context);
   }
   if (!any(tried)) return attempt;
-  const PathSum sum = gassmann(box, tried, {1, 64, context.runtime}, kept);
-  const V error = fma(sum.magnitude, 1e-15, kPathError);
+  const PathSum sum = path(box, tried, kFirstEffort, kept);
+  const V error = fma(sum.magnitude, kSumRoundOff, kPathError);
   const V scale = any(log_floor > -kInf) ? max(sum.value, exp(log_floor)) : sum.value;
-  const M accepted = tried & (error < tolerance(box.m, context) * scale);
+  const M accepted = tried & (error < path_tolerance(box.m, context) * scale);
   attempt.result = {select(accepted, log_of(sum), -kInf),
-                    select(accepted, error / scale + 1e-13, 0)};
+                    select(accepted, error / scale + kPathRoundOff, 0)};
   attempt.pending = active & ~accepted;
-  attempt.rough = select(tried, sum.value, kNaN), attempt.magnitude = sum.magnitude;
+  attempt.sum = select(tried, sum.value, kNaN);
+  attempt.magnitude = sum.magnitude;
   return attempt;
-}
-
-// Settles the lanes where one component, wherever it falls, leaves the others far inside their
-// limits.
-inline void settle_by_one(const Box& box, Attempt& attempt) {
-  for (int i = 0; i < box.m; ++i) {
-    const Folded<V> f(box.x[i]);
-    M alone = attempt.pending & (f.near < 0.0);
-    const V far = max(f.far, f.near - reach_bound(-f.near, 32));
-    for (int j = 0; j < box.m && any(alone); ++j) {
-      if (j == i) continue;
-      const V r = box.r[pair(i, j)].high, slope = select(f.mirrored, -r, r);
-      const V margin = 7.6 * sqrt(fma(-r, r, 1) + 1e-15) - 1e-15 * far;
-      alone = alone & (box.x[j].low < min(slope * f.near, slope * far) - margin) &
-              (box.x[j].high > max(slope * f.near, slope * far) + margin);
-    }
-    if (any(alone)) attempt.settle(alone, {log_mass(box.x[i]), 1e-12});
-  }
-}
-
-// Chernoff's bound on P, in the direction of the limits that keep the mean out.
-inline V chernoff_bound(const Box& box) {
-  V pull[kMaxQuadrature], square = 0, variance = 0;
-  for (int i = 0; i < box.m; ++i) {
-    pull[i] = clamp(clamp(V(0), box.x[i].low, box.x[i].high), -40, 40);
-    square = fma(pull[i], pull[i], square);
-    for (int j = 0; j < i; ++j) variance += 2.0 * pull[i] * pull[j] * box.r[pair(i, j)].high;
-  }
-  return exp(-0.5 * square * square / (square + variance + 1e-300));
-}
-
-// Repeats the fast rule with more nodes, while its terms do not cancel, until two runs agree.
-inline void refine(const Box& box, V log_floor, const Context& context, Attempt& attempt) {
-  const bool exacting = box.m == 3 || context.precise;
-  const V floor = exp(log_floor);
-  // A tail may be less accurate where the alternative is the lattice.
-  const double goal = exacting ? tolerance(box.m, context) : 1e-7;
-  V previous = attempt.rough;
-  const V ceiling = min(abs(previous), chernoff_bound(box));
-  const M cancelled = goal * max(ceiling, floor) <= 2e-16 * attempt.magnitude;
-  M hopeful = attempt.pending & ~is_nan(previous) & ~cancelled & ~is_narrow(box);
-  const Effort efforts[] = {{1.6, 96, context.runtime}, {2.6, 128, context.runtime}};
-  for (const Effort& effort : efforts) {
-    if (!any(hopeful)) return;
-    const PathSum sum = gassmann(box, hopeful, effort);
-    const V scale = max(sum.value, floor), change = abs(sum.value - previous);
-    const V round_off = 2e-16 * sum.magnitude * (2.0 - min(log(sum.magnitude), V(0))) + 1e-290;
-    // Convergence is geometric, so the finer run is much better than the change suggests.
-    const V gain = min(100.0 * sqrt(change / sum.magnitude), V(1));
-    const V error = fma(change, gain, round_off);
-    // The tolerance is on log P, relative to its size.
-    const V allowed = goal * scale * clamp(-0.2 * log(scale), 1, 20);
-    const M accepted = hopeful & (error < allowed);
-    attempt.settle(accepted, {log_of(sum), error / scale + 1e-13});
-    hopeful = hopeful & ~accepted & (round_off < allowed);
-    previous = sum.value;
-  }
-}
-
-// The rules that take one row at a time. `row` is the same in every lane.
-inline LogProb log_prob_of_row(Box& row, double log_floor, const Context& context) {
-  context.runtime.poll();
-  if (merge_twins(row)) {
-    const LogProb merged = log_prob(row, V::first_lanes(1), log_floor, context);
-    return {merged.value[0], merged.error[0]};
-  }
-  const bool narrow = is_narrow(row)[0];
-  const bool flat = row.m > 3 && least_residual_variance(row)[0] <= kWellConditioned;
-  if (flat && is_out_of_range(row, context.runtime)) return {-kInf, 0};
-  LogProb best{-kInf, kInf};
-  if (flat && !narrow) {
-    const AbsoluteSum sum = shrinkage(row, context.runtime);
-    const double error = sum.error / max(sum.value, exp(log_floor));
-    if (error < 0.1) best = {log(clamp(sum.value, 0, 1)), error};
-    if (error < (context.precise ? 1e-10 : 1e-8)) return best;
-  }
-  const auto nested = [&] {
-    const NestedIntegral integral(row, log_floor, context);
-    return LogProb{min(integral.log_p, 0.0), integral.error};
-  };
-  // The lattice converges slowly near a singular matrix; for four components nesting costs no more.
-  if (row.m == 3 || context.precise || narrow || (flat && row.m == 4)) return nested();
-  if (best.error[0] < kLatticeGoal) return best;
-  const Estimate estimate = lattice(row, 0, context.runtime, nullptr);
-  if (estimate.error < best.error[0]) best = {estimate.log_p, estimate.error};
-  // Five nested take up to a second, so they are the last resort.
-  const bool doubtful = !(best.error[0] < 1e-4 * max(1.0, -best.value[0]));
-  return doubtful && row.m == 5 ? nested() : best;
 }
 
 LogProb log_prob(const Box& box, M active, V log_floor, const Context& context) {
   Attempt attempt = first_attempt(box, active, log_floor, context);
-  LogProb& result = attempt.result;
-  if (!any(attempt.pending)) return result;
-  settle_by_one(box, attempt);
-  if (box.m == 2 && any(attempt.pending)) {
-    attempt.settle(attempt.pending, {bivariate_tail(box, attempt.pending), kStripError});
-  }
-  if (any(attempt.pending)) refine(box, log_floor, context, attempt);
-  if (box.m == 3 && any(attempt.pending)) {
-    const V conditioning = least_residual_variance(box);
-    M vouched = attempt.pending & (conditioning > kAscentConditioned);
-    const LogProb tail = trivariate_tail(box, vouched);
-    attempt.settle(vouched, {tail.value, tail.error - 1e-15 * tail.value / conditioning});
-  }
-  for_lanes(attempt.pending, [&](int lane) {
-    Box row;
-    spread(box, lane, row);
-    const LogProb found = log_prob_of_row(row, log_floor[lane], context);
-    result.value.at(lane) = found.value[0], result.error.at(lane) = found.error[0];
-  });
-  return result;
+  if (any(attempt.pending)) LaterSteps(box, log_floor, context, attempt).run();
+  return attempt.result;
 }
 
 }  // namespace tmn::TMN_TARGET

@@ -1,14 +1,60 @@
-// Chooses the quadrature rule for each lane of a small box.
+// Probabilities of boxes with up to six components, and their derivatives. See docs/quadrature.md.
 #pragma once
 
-#include "quadrature/path.h"
+#include "problem/small_box.h"
+#include "quadrature/tuning.h"
 
 namespace tmn::TMN_TARGET {
+
+struct LogProb {
+  V value, error;
+};
+
+// Derivatives of P, divided by P.
+struct Derivatives {
+  V at_low[kMaxQuadrature], at_high[kMaxQuadrature];  // in the limits, both taken as positive
+  V shift[kMaxQuadrature];                            // in the mean
+  V second[pairs(kMaxQuadrature + 1)];                // twice in the mean: 2 dP/dsigma
+};
+
+struct Nesting;
+
+struct Context {
+  const Runtime& runtime;
+  bool precise;
+  double allowance = tuning::kRowWork;  // the work that a row may take
+  const Nesting* outer = nullptr;       // set for the inner boxes of the nested rule
+
+  // For one of several calls that serve the same rows.
+  Context with_share(double share) const { return {runtime, precise, share * allowance, outer}; }
+};
+
+// The error is relative to P or to exp(log_floor), whichever is larger: a probability below the
+// floor need only be right to the same absolute error as one at the floor.
+LogProb log_prob(const Box& box, M active, V log_floor, const Context& context);
+
+// Without `second`, out.second has no meaning.
+void differentiate(const Box& box, V log_p, M active, bool second, const Context& context,
+                   Derivatives& out);
+
+// Whether some interval is so narrow that the derivatives at its two ends nearly cancel.
+M is_narrow(const Box& box);
+
+// The path rule's nodes for a pair, kept between calls that share its correlation.
+struct PairNodes {
+  struct Node {
+    V on_gap, on_product, weight;
+  };
+  int count = 0;
+  V length;
+  Node nodes[tuning::kFirstEffort.most_nodes];
+};
 
 struct Attempt {
   LogProb result;
   M pending;
-  V rough, magnitude;  // the fast rule's sum, accepted or not
+  V least_variance;  // of a component given the others
+  V sum, magnitude;  // the path rule's, accepted or not; the sum is NaN where it did not run
 
   TMN_INLINE void settle(M where, const LogProb& found) {
     result = {select(where, min(found.value, V(0)), result.value),
@@ -17,7 +63,7 @@ struct Attempt {
   }
 };
 
-// The path rule alone. `kept` holds a pair's nodes between calls that share its correlation.
+// The first step of log_prob, which settles the bulk.
 Attempt first_attempt(const Box& box, M active, V log_floor, const Context& context,
                       PairNodes* kept = nullptr);
 

@@ -1,53 +1,85 @@
-// All first derivatives of a small box, from probabilities of lower dimension.
-#include "quadrature/lattice.h"
-#include "quadrature/nested.h"
+// All first derivatives of a small box, from probabilities of fewer components.
+//
+// A face holds one component at a limit, and an edge holds two. With a sign of + for an upper limit
+// and - for a lower one,
+//
+//   dP/dx_i = +-phi(x_i) P(the others | X_i = x_i)                                              (1)
+//
+// for a limit x_i. For i != j, the second derivative in the means is a sum over the pair's edges,
+//
+//   S_ij = sum of (+-)(+-) phi2(x_i, x_j; r_ij) P(the others | X_i = x_i, X_j = x_j),           (2)
+//
+// which is also dP/dr_ij. P does not change with the scale of a component, so
+//
+//   S_ii = -sum over its limits of x_i dP/dx_i - sum over j != i of r_ij S_ij.                  (3)
+//
+// Dolgikh and Potanin, lemma "Probabilities". In a narrow box the two limits' terms cancel, and in
+// a deep tail the logarithms of (1) and of P do. There the integral of a rule is differentiated.
+#include "problem/geometry.h"
+#include "quadrature/rules.h"
 
 namespace tmn::TMN_TARGET {
-
-// Below this log P, a difference of logarithms is too coarse to give a gradient.
-constexpr double kDeepTail = -1e6;
+namespace {
 
 // body(limit, +1 for an upper and -1 for a lower, lanes) for the finite limits of an interval.
 // The near one goes first, so that one-sided rows of both kinds share a pass.
 template <class F>
-TMN_INLINE void for_each_end(const Interval<V>& x, M active, F body) {
+TMN_INLINE void for_each_limit(const Interval<V>& x, M active, F body) {
   M lower = Folded<V>(x).mirrored;
-  for (int end = 0; end < 2; ++end, lower = ~lower) {
+  for (int end = 0; end < 2; ++end) {
     const V limit = select(lower, x.low, x.high);
     const M counts = active & is_finite(limit);
     if (any(counts)) body(select(counts, limit, 0), select(lower, V(-1), V(1)), counts);
+    lower = ~lower;
   }
 }
 
-// The paper's lemma "Probabilities": each face and each edge of the box contributes its density
-// times the conditional probability of the other components. The diagonal follows from scale
-// invariance. Without `second`, the edges are left out.
-inline void closed_form(const Box& box, V log_p, M active, bool second, const Context& context,
-                        Derivatives& out) {
+// The terms of (1) and (2), over P.
+class Terms {
+ public:
+  // Near P = 1 the derivatives are of the order of 1 - P, and are to be right relative to that.
+  Terms(int m, V log_p) : log_p_(log_p), log_size_(0) {
+    if (m > 2 && any(log_p > -1.0)) log_size_ = log(clamp(-log_p, 0, 1));
+  }
+
+  TMN_OUTLINE V of(const Box& rest, M counts, V log_density, const Context& context) const {
+    const V log_ratio = log_density - log_p_;
+    if (rest.m == 0) return select(counts, exp(log_ratio), 0);
+    if (rest.m == 1) {
+      const ScaledMass<V> mass = scaled_mass(rest.x[0]);
+      const V exponent = fma(-0.5 * mass.distance, mass.distance, log_ratio);
+      return select(counts, mass.scale * exp(exponent), 0);
+    }
+    const V log_rest = log_prob(rest, counts, log_size_ - log_ratio, context).value;
+    return select(counts, exp(log_ratio + log_rest), 0);
+  }
+
+ private:
+  V log_p_, log_size_;
+};
+
+void closed_form(const Box& box, V log_p, M active, bool second, const Context& context,
+                 Derivatives& out) {
   const int m = box.m;
-  const auto share = [&](const Box& rest, M counts, V log_density) {
-    const V ratio = log_density - log_p;
-    if (rest.m == 0) return select(counts, exp(ratio), 0);
-    if (rest.m > 1)
-      return select(counts, exp(ratio + log_prob(rest, counts, -ratio, context).value), 0);
-    const ScaledMass<V> mass = scaled_mass(rest.x[0]);
-    return select(counts, mass.scale * exp(fma(-0.5 * mass.distance, mass.distance, ratio)), 0);
-  };
-  fill(out.second, pairs(m + 1), V(0));
+  const Terms terms(m, log_p);
+  const Context for_face = context.with_share(1.0 / m);
+  const Context for_edge = context.with_share(0.5 / pairs(m));
+  for (int k = 0; k < pairs(m + 1); ++k) out.second[k] = 0;
   for (int i = 0; i < m; ++i) {
     Conditional face(box, i);
-    out.at_low[i] = out.at_high[i] = 0;
-    for_each_end(box.x[i], active, [&](V x, V sign, M counts) {
+    out.at_low[i] = 0;
+    out.at_high[i] = 0;
+    for_each_limit(box.x[i], active, [&](V x, V sign, M counts) {
       const Box& rest = face.at(x);
-      const V density = share(rest, counts, log_pdf(x));
+      const V density = terms.of(rest, counts, log_pdf(x), for_face);  // (1)
       out.at_low[i] += select(sign < 0.0, density, 0);
       out.at_high[i] += select(sign < 0.0, 0, density);
-      out.second[entry_of(i, i)] -= sign * x * density;
+      out.second[entry_of(i, i)] -= sign * x * density;  // (3)
       for (int j = 0; j < i && second; ++j) {
         Conditional edge(rest, j);
-        for_each_end(rest.x[j], counts, [&](V y, V edge_sign, M both) {
-          out.second[entry_of(i, j)] += sign * edge_sign * face.inverse_sd[j] *
-                                        share(edge.at(y), both, log_pdf(x) + log_pdf(y));
+        for_each_limit(rest.x[j], counts, [&](V y, V edge_sign, M both) {
+          const V term = terms.of(edge.at(y), both, log_pdf(x) + log_pdf(y), for_edge);
+          out.second[entry_of(i, j)] += sign * edge_sign * face.inverse_sd[j] * term;  // (2)
         });
       }
     });
@@ -55,33 +87,83 @@ inline void closed_form(const Box& box, V log_p, M active, bool second, const Co
   }
   for (int i = 0; i < m && second; ++i) {
     for (int j = 0; j < i; ++j) {
-      const V term = box.r[pair(i, j)].high * out.second[entry_of(i, j)];
+      const V term = box.r[pair(i, j)].high * out.second[entry_of(i, j)];  // (3)
       out.second[entry_of(i, i)] -= term;
       out.second[entry_of(j, j)] -= term;
     }
   }
 }
 
+// The lattice is the cheaper for four or more components, but its derivative is noisy near a
+// singular matrix, and less accurate in a narrow box.
+void differentiate_row(const Box& row, bool second, const Context& context, Derivatives& out) {
+  using namespace tuning;
+  if (context.outer) {
+    differentiate_nested(row, second, *context.outer, context, out);
+    return;
+  }
+  const auto try_nested = [&](double tolerance, double share) {
+    Budget budget{share * context.allowance};
+    return differentiate_nested(row, second, {tolerance, budget}, context, out);
+  };
+  if (row.m <= 3) {
+    try_nested(kPreciseNestedTolerance, 1);
+    return;
+  }
+  const double least_variance = ResidualVariances(row).least[0];
+  const bool narrow = is_narrow(row)[0];
+  if (narrow && try_nested(context.precise ? kPreciseNestedTolerance : kNestedTolerance, 1)) return;
+  if ((narrow || least_variance <= kNearlySingular) && try_nested(kCoarseTolerance, 1)) return;
+  lattice(row, least_variance, context, &out);
+}
+
+void put_lane(const Derivatives& row, int m, int lane, Derivatives& out) {
+  for (int i = 0; i < m; ++i) {
+    out.at_low[i].at(lane) = row.at_low[i][0];
+    out.at_high[i].at(lane) = row.at_high[i][0];
+    out.shift[i].at(lane) = row.shift[i][0];
+  }
+  for (int k = 0; k < pairs(m + 1); ++k) out.second[k].at(lane) = row.second[k][0];
+}
+
+}  // namespace
+
+M is_narrow(const Box& box, int i) {
+  M narrow = box.x[i].width < tuning::kNarrow;
+  for (int j = 0; j < box.m && any(narrow); ++j) {
+    if (j == i) continue;
+    const V sd = sqrt(unexplained(box.r[pair(i, j)]).high);
+    narrow = narrow & (box.x[i].width < tuning::kNarrow * sd);
+  }
+  return narrow;
+}
+
+M is_narrow(const Box& box) {
+  M narrow = is_narrow(box, 0);
+  for (int i = 1; i < box.m; ++i) narrow = narrow | is_narrow(box, i);
+  return narrow;
+}
+
 void differentiate(const Box& box, V log_p, M active, bool second, const Context& context,
                    Derivatives& out) {
   if (box.m == 1) {
-    const Truncated<V> t = truncated(box.x[0]);
-    out.at_low[0] = t.at_low, out.at_high[0] = t.at_high;
-    out.shift[0] = t.mean, out.second[0] = t.excess;
+    const Truncated<V> x = truncated(box.x[0]);
+    out.at_low[0] = x.at_low;
+    out.at_high[0] = x.at_high;
+    out.shift[0] = x.mean;
+    out.second[0] = x.excess;
     return;
   }
-  const M narrow = is_narrow(box);
-  M delicate = active & (narrow | (log_p < kDeepTail));
+  M cancelling = active & (is_narrow(box) | (log_p < tuning::kDeepTail));
   // A component that another determines has no derivative under the integral.
-  for (int k = 0; k < pairs(box.m) && any(delicate); ++k) {
-    delicate = delicate & (unexplained(box.r[k]).high > 0.0);
+  for (int k = 0; k < pairs(box.m) && any(cancelling); ++k) {
+    cancelling = cancelling & (unexplained(box.r[k]).high > 0.0);
   }
-  closed_form(box, log_p, active & ~delicate, second, context, out);
-  for_lanes(delicate, [&](int lane) {
-    if (box.m > 3 && !narrow[lane]) return void(lattice(box, lane, context.runtime, &out));
-    Box row;
-    spread(box, lane, row);
-    NestedIntegral(row, -kInf, context).differentiate(lane, out);
+  closed_form(box, log_p, active & ~cancelling, second, context, out);
+  for_lanes(cancelling, [&](int lane) {
+    Derivatives row;
+    differentiate_row(row_of(box, lane), second, context, row);
+    put_lane(row, box.m, lane, out);
   });
 }
 

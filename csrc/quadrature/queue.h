@@ -2,7 +2,7 @@
 #pragma once
 
 #include "problem/rows.h"
-#include "quadrature/standard_box.h"
+#include "problem/small_box.h"
 
 namespace tmn::TMN_TARGET {
 

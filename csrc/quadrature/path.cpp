@@ -1,0 +1,229 @@
+// The path rule: integration along a path of correlation matrices, for 2 to 6 components.
+//
+// Plackett's identity gives the derivative of P in a correlation as a sum over the corners (x, y)
+// of that pair's limits, with a minus sign where just one of them is a lower limit:
+//
+//   dP/dr_ij = sum of +-phi2(x, y; r_ij) P(the others | X_i = x, X_j = y).                    (1)
+//
+// Let R(t) have the correlations of one component p, the pivot, multiplied by t. Then
+//
+//   P = P(component p) P(the others) + integral from 0 to 1 of sum_j r_pj dP/dr_pj (R(t)) dt. (2)
+//
+// The probabilities on the right have fewer components, and come from the same rule. The terms have
+// both signs, so the error is absolute.
+//
+// Plackett (1954), Biometrika 41, 351-360, for (1). Equation (2) is the rule of Drezner and
+// Wesolowsky (1990) for m = 2, equation 14 of Genz (2004) for m = 3, and Gassmann's (2003) above.
+#include "math/legendre.h"
+#include "problem/fixed_box.h"
+#include "problem/geometry.h"
+#include "quadrature/rules.h"
+
+namespace tmn::TMN_TARGET {
+namespace {
+
+using tuning::Effort;
+
+// exp_in_range needs a larger argument.
+constexpr double kLeastExponent = -700;
+
+// Equation (2), from its parts.
+TMN_INLINE PathSum product_plus(const PathSum& a, const PathSum& b, V integral, V magnitude) {
+  return {fma(a.value, b.value, integral), fma(a.magnitude, b.magnitude, magnitude),
+          fma(a.value, b.outside, a.outside) - integral};
+}
+
+// For a pair, (2) integrates phi2(h, k; r) over r. With r = 2 x / (1 + x^2),
+//
+//   phi2 dr = exp(-(h - k)^2 / 2 * (1 + x^2)^2 / (1 - x^2)^2 - h k (1 + x^2) / (1 + x)^2)
+//             / (pi (1 + x^2)) dx,                                                            (3)
+//
+// which needs no sine, and whose two exponents do not cancel as r nears 1.
+class PairRule {
+ public:
+  TMN_INLINE PairRule(V rho, M active, const Effort& effort)
+      : end_(rho / (1.0 + sqrt(max((1.0 - rho) * (1.0 + rho), V(kLeastVariance))))),
+        rule_(effort.scale *
+                  (tuning::kPairNodes + tuning::kPairNodesSlope * end_ * inverse_sqrt(1.0 - end_)),
+              active, effort.most_nodes) {}
+
+  TMN_INLINE int size() const { return rule_.size(); }
+  TMN_INLINE V length() const { return end_ * (1 / kPi); }
+  TMN_INLINE PairNodes::Node operator[](int node) const {
+    const V x = end_ * rule_.node(node), rest = 1.0 - x;
+    const V plus = fma(x, x, 1), minus = fma(-x, x, 1), minus_squared = minus * minus;
+    const V inverse = 1.0 / (minus_squared * plus), common = plus * plus * inverse;
+    return {common * plus, common * (rest * rest), rule_.weight(node) * minus_squared * inverse};
+  }
+
+ private:
+  V end_;
+  Legendre rule_;
+};
+
+// A PairRule that reads its nodes from `kept`, which it fills at the first use.
+class KeptPairRule {
+ public:
+  TMN_INLINE KeptPairRule(V rho, const Effort& effort, PairNodes& kept) : kept_(kept) {
+    if (kept.count > 0) return;
+    const PairRule rule(rho, all_lanes(), effort);
+    kept.count = rule.size();
+    kept.length = rule.length();
+    for (int node = 0; node < kept.count; ++node) kept.nodes[node] = rule[node];
+  }
+  TMN_INLINE int size() const { return kept_.count; }
+  TMN_INLINE V length() const { return kept_.length; }
+  TMN_INLINE const PairNodes::Node& operator[](int node) const { return kept_.nodes[node]; }
+
+ private:
+  const PairNodes& kept_;
+};
+
+template <class Rule>
+TMN_INLINE PathSum pair_sum(FixedBox<2>& box, M active, const Rule& rule) {
+  box.mirror_and_clip();
+  const V sign = select(box.r[0] < 0.0, V(-1), V(1));
+  const bool two_sided[2] = {any(active & (box.low[0] > -kInf)),
+                             any(active & (box.low[1] > -kInf))};
+  V integral = 0, magnitude = 0;
+  for (int first = 0; first <= two_sided[0]; ++first) {
+    for (int second = 0; second <= two_sided[1]; ++second) {
+      const V h = first ? box.low[0] : box.high[0], k = sign * (second ? box.low[1] : box.high[1]);
+      const V gap = -0.5 * (h - k) * (h - k), product = -h * k;
+      V sum = 0;
+      for (int node = 0; node < rule.size(); ++node) {
+        const PairNodes::Node& at = rule[node];
+        const V exponent = fma(gap, at.on_gap, product * at.on_product);  // of (3)
+        sum = fma(at.weight, exp_in_range(max(exponent, V(kLeastExponent))), sum);
+      }
+      sum = select(is_finite(gap), sum * rule.length(), 0);
+      integral += first == second ? sum : -sum;
+      magnitude += sum;
+    }
+  }
+  return product_plus(interval_sum(box.low[0], box.high[0], two_sided[0]),
+                      interval_sum(box.low[1], box.high[1], two_sided[1]), sign * integral,
+                      magnitude);
+}
+
+TMN_INLINE PathSum path_sum(FixedBox<2>& box, M active, const Effort& effort) {
+  return pair_sum(box, active, PairRule(min(abs(box.r[0]), V(1)), active, effort));
+}
+
+// R(t) would be singular at t = 1 / R, for the pivot's multiple correlation R. So the nodes are
+// spaced in v = atanh(t R), and their number grows only as log(1 - R).
+struct PathRange {
+  V multiple, end;
+
+  // The limits on the variance keep R and 1 - R positive.
+  TMN_INLINE explicit PathRange(V residual_variance)
+      : multiple(sqrt(1.0 - clamp(residual_variance, 1e-12, 0.999))),
+        end(0.5 * log_in_range((1.0 + multiple) / (1.0 - multiple))) {}
+
+  TMN_INLINE V nodes(const Effort& effort) const {
+    return effort.scale * (tuning::kPathNodes + tuning::kPathNodesSlope * end);
+  }
+};
+
+// Moves the component that the others explain least to the end, and gives its residual variance.
+template <int Size>
+TMN_INLINE V choose_pivot(FixedBox<Size>& box) {
+  V variances[Size];
+  box.residual_variances(variances);
+  V greatest = variances[Size - 1];
+  TMN_UNROLL for (int i = 0; i < Size - 1; ++i) {
+    const M better = variances[i] > greatest;
+    greatest = select(better, variances[i], greatest);
+    box.swap_with_last(i, better);
+  }
+  return greatest;
+}
+
+template <int Size>
+TMN_OUTLINE PathSum path_sum(FixedBox<Size>& box, M active, const Effort& effort) {
+  constexpr int kPivot = Size - 1;
+  box.mirror_and_clip();
+  const PathRange range(choose_pivot(box));
+  const V inverse_multiple = 1.0 / range.multiple;
+  const Legendre rule(range.nodes(effort), active, effort.most_nodes);
+  bool two_sided[Size];
+  for (int i = 0; i < Size; ++i) two_sided[i] = any(active & (box.low[i] > -kInf));
+
+  V integral = 0, magnitude = 0;
+  for (int node = 0; node < rule.size(); ++node) {
+    const V decay = exp_in_range(-2.0 * range.end * rule.node(node)), inverse = 1.0 / (1.0 + decay);
+    const V t = (1.0 - decay) * inverse * inverse_multiple;  // tanh(v) / R
+    const V weight = rule.weight(node) * decay * inverse * inverse;
+    const auto r_at_t = [&](int i, int j) __attribute__((always_inline)) {
+      return i == kPivot ? t * box.r[pair(i, j)] : box.r[pair(i, j)];
+    };
+    TMN_UNROLL for (int j = 0; j < kPivot; ++j) {
+      GivenPair<Size> given(j, kPivot, r_at_t(kPivot, j));
+      given.regress(r_at_t);
+      const V coefficient = weight * box.r[pair(kPivot, j)] * given.inverse_sd;
+      // The corners of (1).
+      for (int side_j = 0; side_j <= two_sided[j]; ++side_j) {
+        for (int side_pivot = 0; side_pivot <= two_sided[kPivot]; ++side_pivot) {
+          const V x = side_j ? box.low[j] : box.high[j];
+          const V y = given.y_at(x, side_pivot ? box.low[kPivot] : box.high[kPivot]);
+          const V exponent = -0.5 * fma(x, x, y * y);
+          const M counts = active & (exponent > kLeastExponent);
+          if (Size > 3 && !any(counts)) continue;
+          FixedBox<Size - 2> inner;
+          given.put_rest(box, x, y, inner);
+          PathSum rest;
+          if constexpr (Size == 3) {
+            rest = interval_sum(inner.low[0], inner.high[0], two_sided[given.other(0)]);
+          } else {
+            rest = path_sum(inner, counts, effort);
+          }
+          const V term =
+              (side_j == side_pivot ? coefficient : -coefficient) * exp_in_range(exponent);
+          integral = select(counts, fma(term, rest.value, integral), integral);
+          magnitude = select(counts, fma(abs(term), rest.magnitude, magnitude), magnitude);
+        }
+      }
+    }
+  }
+  FixedBox<kPivot> others;
+  for (int i = 0; i < kPivot; ++i) {
+    others.low[i] = box.low[i];
+    others.high[i] = box.high[i];
+  }
+  for (int k = 0; k < pairs(kPivot); ++k) others.r[k] = box.r[k];
+  const V jacobian = (2 / kPi) * range.end * inverse_multiple;
+  return product_plus(interval_sum(box.low[kPivot], box.high[kPivot], two_sided[kPivot]),
+                      path_sum(others, active, effort), jacobian * integral, jacobian * magnitude);
+}
+
+}  // namespace
+
+PathSum path(const Box& box, M active, const Effort& effort, PairNodes* kept) {
+  return with_size(box.m, [&](auto tag) {
+    FixedBox<tag.kSize> fixed(box);
+    if constexpr (tag.kSize == 2) {
+      if (kept) return pair_sum(fixed, active, KeptPairRule(abs(fixed.r[0]), effort, *kept));
+    }
+    return path_sum(fixed, active, effort);
+  });
+}
+
+// Each level of the recursion takes two components. Its pivot is the least explained of those left,
+// and conditioning only raises the share of a variance that is residual.
+V path_work(const Box& box, const Effort& effort) {
+  ResidualVariances variances(box);
+  V work = box.m % 2 ? tuning::kIntervalWork : 1;
+  for (int i = 0; i < box.m; ++i) {
+    const Folded<V> x(box.x[i]);
+    work *= select(x.far > -kNoMassBeyond, V(2), V(1));
+    for (int j = i + 1; j < box.m; ++j) {
+      swap_where(variances.of[j] > variances.of[i], variances.of[i], variances.of[j]);
+    }
+  }
+  for (int taken = 0; taken + 1 < box.m; taken += 2) {
+    work *= PathRange(variances.of[taken]).nodes(effort) * double(box.m - 1 - taken);
+  }
+  return work;
+}
+
+}  // namespace tmn::TMN_TARGET

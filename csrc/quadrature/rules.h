@@ -1,0 +1,106 @@
+// The rules, each defined in the file of its name. Only this folder includes this header.
+#pragma once
+
+#include "quadrature/choice.h"
+
+namespace tmn::TMN_TARGET {
+
+// Work that remains, in the unit of tuning.h. It is counted, never timed, so results repeat.
+struct Budget {
+  double left;
+
+  void charge(double work) { left -= work; }
+  bool is_spent() const { return left < 0; }
+};
+
+// What the nested rule asks of its inner boxes.
+struct Nesting {
+  double tolerance;
+  Budget& budget;
+};
+
+// One row's LogProb. A rule that finds nothing gives an infinite error.
+struct RowProb {
+  double value = -kInf, error = kInf;
+};
+
+inline double depth_for(double tolerance) {
+  return min(tuning::kDepthMargin - log(tolerance), tuning::kFullDepth);
+}
+
+// A region whose squared distance is 2 * margin above the box's holds a negligible share of P.
+inline double margin_for(double depth, int m) {
+  return depth + tuning::kDepthPerComponent * max(m - 3, 0);
+}
+
+// The t > 0 at which slope t + t^2 / 2 reaches `depth`. A log-concave function that carries a
+// standard normal density has fallen at least that far by then.
+TMN_INLINE V distance_to_fall(V slope, V depth) {
+  return 2.0 * depth / (slope + sqrt(fma(slope, slope, 2.0 * depth)));
+}
+
+// The Gauss-Legendre nodes needed for a normal density that falls by exp(-fall) over `extent` sds.
+TMN_INLINE V nodes_for(V fall, V extent, V depth) {
+  using namespace tuning;
+  const V for_fall = kFallNodes + kFallNodesSlope * sqrt(min(fall, V(3 * kStripDepth)));
+  const V for_bell = kBellNodes + kBellNodesSlope * extent;
+  return sqrt((for_fall * for_fall + for_bell * for_bell) * (depth * (1 / kStripDepth)));
+}
+
+M is_narrow(const Box& box, int component);
+
+struct PathSum {
+  V value;
+  V magnitude;  // the sum of the absolute terms, which scales the round-off
+  V outside;    // 1 - value, which keeps its digits as the value nears 1
+};
+
+// Phi(high) - Phi(low), for an interval whose midpoint is at most 0 or whose `low` is -inf.
+TMN_INLINE PathSum interval_sum(V low, V high, bool two_sided) {
+  const V q_high = tail(high);
+  const M left = high < 0.0;
+  const V below_high = select(left, q_high, 1.0 - q_high);
+  const V above_high = select(left, 1.0 - q_high, q_high);
+  if (!two_sided) return {below_high, below_high, above_high};
+  const V q_low = tail(low);
+  const M right = low > 0.0;
+  return {select(right, q_low - q_high, below_high - q_low),
+          select(right, q_high, below_high) + q_low,
+          above_high + select(right, 1.0 - q_low, q_low)};
+}
+
+// ---- Rules with a box in each lane. ----
+
+PathSum path(const Box& box, M active, const tuning::Effort& effort, PairNodes* kept = nullptr);
+// About the work of `path`, for three or more components.
+V path_work(const Box& box, const tuning::Effort& effort);
+
+// log P of a pair, to about exp(-depth).
+V strips(const Box& box, M active, V depth);
+
+// The points (t, y) with t <= end and low + low_slope t <= y <= high + high_slope t.
+struct Wedge {
+  V end, low, low_slope, high, high_slope;
+};
+// Its standard normal log probability, leaving out parts where (t^2 + y^2) / 2 is above `most`.
+// Lanes with a side too steep leave `active`.
+V wedge_log_prob(const Wedge& wedge, V most, M& active);
+
+// Lanes that are not one-sided, or miss the rule's tolerance, leave `active`.
+LogProb ascent(const Box& box, M& active);
+
+// ---- Rules for one row. Its derivatives are the same in every lane. ----
+
+// `log_ceiling` is above log P and log_floor.
+RowProb shrinkage(const Box& row, double log_floor, double log_ceiling, Budget& budget,
+                  const Runtime& runtime);
+
+RowProb nested(const Box& row, double log_floor, const Nesting& goal, const Context& context);
+// Gives false if the budget runs out.
+bool differentiate_nested(const Box& row, bool second, const Nesting& goal, const Context& context,
+                          Derivatives& out);
+
+// `out` may be null.
+RowProb lattice(const Box& row, double least_variance, const Context& context, Derivatives* out);
+
+}  // namespace tmn::TMN_TARGET

@@ -1,0 +1,190 @@
+// The numbers that tune the quadrature rules. Each is marked with its origin:
+//
+//   [derived]  follows from the argument beside it.
+//   [release]  came with its rule in version 0.1, with no record of how it was chosen. The
+//              oracles of `make accuracy` check the result.
+//   [search]   was set on the rows of tools/search_wild.py.
+//
+// A "depth" d stands for the relative error exp(-d). Errors are relative unless they say otherwise.
+#pragma once
+
+namespace tmn::tuning {
+
+// ---- Work. The unit is one exponential of a vector, a node of the path rule for a pair. ----
+
+// [search] What the rules may spend on one row's value. Its faces share about as much again, and
+// so do its edges.
+constexpr double kRowWork = 5e6;
+// [search] The shares of that for the path rule, for the shrinkage rule, for a first try of the
+// nested rule at full accuracy, and for the path rule at one node of the nested rule.
+constexpr double kPathShare = 2.5, kShrinkageShare = 0.4, kFirstTryShare = 0.4, kNodeShare = 0.05;
+// [search] A finer run of the path rule may take this share of what the first may.
+constexpr double kFinerShare = 0.3;
+// [derived] The share for each term of the outside rule: two have all the components.
+constexpr double kOutsideShare = 0.5;
+// [search] The work of an interval's mass and its density, of a term of the shrinkage rule, and of
+// a point of the lattice.
+constexpr double kIntervalWork = 4, kTermWork = 6, kPointWork = 8;
+// [search] By the number of components: the work of one node of the nested rule, less that of the
+// rules that count their own, and the work of planning the nested rule.
+constexpr double kNodeWork[] = {0, 0, 8, 50, 250, 1200, 6000};
+constexpr double kPlanWork[] = {0, 0, 150, 300, 1500, 6000, 30000};
+
+// ---- The choice of rule. ----
+
+// [release] A matrix is "nearly singular" if some component's variance given the others is below
+// this. The path rule's node counts do not hold there.
+constexpr double kNearlySingular = 3e-3, kNearlySingularPair = 2e-2;
+// [release] Below this variance a triple's partial correlations need more than double precision.
+constexpr double kLeastForAscent = 1e-3;
+// [release] Below this variance a matrix counts as singular.
+constexpr double kSingular = 1e-14;
+// [release] An interval is "narrow" below this many sds, given any one other component.
+constexpr double kNarrow = 1e-3;
+// [release] A pair with a limit this far out skips the path rule, which would be refused.
+constexpr double kFarPair = 4.5;
+// [release] The errors at which the path rule is accepted: for up to three components or a precise
+// call, for other rows, and for other rows whose next rule would be the lattice.
+constexpr double kPathTolerance = 2e-11, kLargePathTolerance = 2e-10, kTailTolerance = 1e-7;
+// [release] A tolerance is multiplied by kLogSlope |log P|, kept between 1 and kMostLogFactor.
+constexpr double kLogSlope = 0.2, kMostLogFactor = 20;
+// [release] The errors at which the shrinkage rule is accepted, and kept for want of a better.
+constexpr double kPreciseShrinkageTolerance = 1e-10, kShrinkageTolerance = 1e-8;
+constexpr double kUsableShrinkage = 0.1;
+// [release] The nested rule's aims: for triples and precise calls, and for other rows.
+constexpr double kPreciseNestedTolerance = 3e-12, kNestedTolerance = 1e-10;
+// [search] Its aim where those cost too much: a tenth of what the manual promises in tails.
+constexpr double kCoarseTolerance = 1e-6;
+// [release] A lattice's error above this, times |log P|, calls for the nested rule.
+constexpr double kDoubtful = 1e-4;
+// [search] Beyond this squared distance, a nearly singular row tries the nested rule first.
+constexpr double kNestedFirstDistance = 200;
+// [derived] Where 1 - P is below the first, the shrinkage rule's tolerance would leave it fewer
+// than four digits. Below the second, the lattice's kDoubtful would leave it fewer than three.
+constexpr double kNearOne = 1e-4, kNearOneForLattice = 0.1;
+// [release] Below this log P, a difference of logarithms is too coarse to give a gradient.
+constexpr double kDeepTail = -1e6;
+
+// ---- Round-off. ----
+
+// [release] The errors that stand for round-off in the results of the rules.
+constexpr double kIntervalError = 1e-14, kPathRoundOff = 1e-13, kRuleRoundOff = 1e-12;
+// [release] The round-off of a sum, relative to its absolute terms: a bound, and a typical value.
+constexpr double kSumRoundOff = 1e-15, kTermRoundOff = 2e-16;
+// [release] The round-off of a squared distance or a logarithm: a wide bound, and a close one.
+constexpr double kDistanceRoundOff = 1e-13, kLogRoundOff = 1e-14;
+
+// ---- The one-component rule. ----
+
+// [derived] Phi(-7.6) is 1.5e-14, which is exp(-32).
+constexpr double kCertainSds = 7.6, kFullDepth = 32;
+
+// ---- The path rule. ----
+
+// [release] Node counts: base + slope * x / sqrt(1 - x) for a pair with x = tan(asin|r| / 2), and
+// base + slope * atanh(R) for a pivot with the multiple correlation R.
+constexpr double kPairNodes = 3.6, kPairNodesSlope = 13.8, kPathNodes = 3.7, kPathNodesSlope = 8.6;
+// [release] The absolute error that those counts leave where P is small.
+constexpr double kPathError = 2e-16;
+// [release] The first run, and the two that refine it.
+struct Effort {
+  double scale;  // multiplies every node count
+  int most_nodes;
+};
+constexpr Effort kFirstEffort{1, 64}, kFinerEfforts[] = {{1.6, 96}, {2.6, 128}};
+// [release] A finer run's error is the change, times kGain * sqrt(change / absolute terms).
+constexpr double kGain = 100;
+
+// ---- The strip rule. ----
+
+// [release] The integrand is cut off at this depth, which leaves this error.
+constexpr double kStripDepth = 30, kStripError = 5e-11;
+// [release] The least depth, for a pair that hardly counts in a triple.
+constexpr double kLeastStripDepth = 10;
+// [release] At that depth, a fall by exp(-d) takes base + slope * sqrt(d) nodes, and a normal
+// density over s sds takes base + slope * s.
+constexpr double kFallNodes = 4.5, kFallNodesSlope = 1.9, kBellNodes = 3.5, kBellNodesSlope = 2.1;
+// [release] A Newton step shortens a window to no less than this share.
+constexpr double kLeastShortening = 0.7;
+// [release] A layer at a wedge's tip gets its own strip if it is thinner than this.
+constexpr double kThinLayer = 12;
+// [release] A pair is cut along the residual if its window holds this many steps' widths.
+constexpr double kStepsInWindow = 5;
+// [release] The steepest side that a strip may have, and the depth below which one is left out.
+constexpr double kSteepestSide = 3, kNegligibleStrip = 5;
+
+// ---- The ascent rule. ----
+
+// [release] Panels: how many, their first and greatest length, and their growth when accepted.
+constexpr int kAscentPanels = 10, kAscentShortenings = 40;
+constexpr double kFirstAscentPanel = 2.5, kLongestAscentPanel = 8, kAscentGrowth = 1.6;
+// [release] A panel aims at this fall of the log integrand, and is shortened while it has the next.
+constexpr double kAscentFall = 38, kMostAscentFall = 56, kAscentShortening = 0.75;
+// [release] The step of the difference that gives the first slope, and the rest that may be left.
+constexpr double kAscentStep = 1e-4, kAscentRest = 1e-13;
+// [release] The greatest exponent that the rule takes, and the depth of a negligible wedge.
+constexpr double kMostAscentExponent = 1e10, kWedgeDepth = 40;
+
+// ---- The shrinkage rule. ----
+
+// [release] The depth of the absolute error below the tightest component's density, and its most.
+constexpr double kShrinkageDepth = 35, kMostShrinkageDepth = 600;
+// [release] The terms left out at that depth add up to at most this many times exp(-depth).
+constexpr double kOmittedTerms = 20;
+// [release] Panels: how many, the first one's length, and their growth when accepted. A panel is
+// refused if its error is above kPanelExcess times the round-off or the error so far.
+constexpr int kShrinkagePanels = 16;
+constexpr double kFirstShrinkagePanel = 6, kShrinkageGrowth = 1.5, kPanelExcess = 10;
+// [release] Inner probabilities: the range of their depth, and their node count, which is
+// (base + slope * length) * (0.1 + depth / kInnerDepthScale).
+constexpr double kLeastInnerDepth = 2, kMostInnerDepth = 34;
+constexpr double kInnerNodes = 4, kInnerNodesSlope = 4.8, kInnerDepthScale = 36;
+constexpr int kMostInnerNodes = 96;
+// [release] The path treats a smaller variance as this one.
+constexpr double kLeastPathVariance = 1e-13;
+
+// ---- The nested rule. ----
+
+// [derived] The depth is this less the log of the tolerance: 32 for kPreciseNestedTolerance.
+constexpr double kDepthMargin = 5.5;
+// [derived] Near a vertex, a section's volume grows as t^(m - 1). Each component beyond three
+// therefore multiplies the mass beyond a depth d by about d / m, which is below exp(2.5).
+constexpr double kDepthPerComponent = 2.5;
+// [derived] A log-concave integrand has a mean of at least its peak over the depth, about exp(-3).
+constexpr double kPeakToMean = 3;
+// [search] A box far below its floor is still integrated to this tolerance.
+constexpr double kLoosestTolerance = 1e-2;
+// [search] A component becomes the pivot if its window spans fewer sds, given the others.
+constexpr double kShortWindow = 6;
+// [release] Otherwise a triple avoids a pivot with a correlation above this.
+constexpr double kCloseTie = 0.95;
+// [release] The window: probes in a round, the most rounds, and the shrinking that earns another.
+constexpr int kProbes = 16, kMostRounds = 200;
+constexpr double kWorthAnotherRound = 0.7;
+// [release] A turn is sharp if the window holds this many of its widths. Panels then end at its
+// centre, and this many widths to each side.
+constexpr double kSharpTurn = 24, kTurnWidths = 7;
+// [search] Turns are found in double precision. These allow for that in a conditional mean, and in
+// a squared distance.
+constexpr double kTurnRoundOff = 1e-9, kHeightRoundOff = 1e-2;
+// [search] A panel within one turn gets a fixed rule if it need only be right to this depth. The
+// turn's widths then stand for its extent.
+constexpr double kShallowPanel = 14;
+// [search] The most panels, and how many of them may come from turns.
+constexpr int kMostPanels = 96, kMostCuts = 64;
+// [release] Beyond this squared distance, a triple's inner pair skips the path rule.
+constexpr double kFarInnerPair = 12;
+// [release] Panels are not refined below this share of the inner probabilities' error.
+constexpr double kInheritedShare = 0.1;
+
+// ---- The lattice rule. ----
+
+// [release] Its first and greatest size, its aim relative to |log P| (counted up to 50), and the
+// least error that it reports.
+constexpr int kFirstLattice = 256, kLargestLattice = 1 << 16;
+constexpr double kLatticeGoal = 2e-6, kMostLatticeFactor = 50, kLatticeError = 1e-8;
+// [release] The bound is this many times the change at the last doubling. Below the variance
+// kSteppedVariance the integrand has steps, which a small lattice can miss altogether.
+constexpr double kLatticeSafety = 6, kSteppedSafety = 30, kSteppedVariance = 0.03;
+
+}  // namespace tmn::tuning

@@ -1,0 +1,219 @@
+"""Searches wild rows for slow, non-finite or inconsistent ones.
+
+    python -m tools.search_wild [rows] [--sizes 2 3 ...] [--first-seed 0] [--method auto]
+
+A finding names the row as `families.wild(seed, m)`. The rows have no known answer, so each is
+compared with rows whose answers are related to its own. The exit status is 1 if anything is found.
+"""
+
+from __future__ import annotations
+
+import argparse
+import collections
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchmnorm as tm
+from tests.reference import families
+
+BATCH = 32
+
+
+class Rows(NamedTuple):
+    lower: Tensor
+    upper: Tensor
+    mean: Tensor
+    sigma: Tensor
+
+
+class Answer(NamedTuple):
+    value: Tensor
+    error: Tensor
+    gradient: Rows
+
+
+class Finding(NamedTuple):
+    check: str
+    m: int
+    seed: int
+    detail: str
+
+
+class Tolerance(NamedTuple):
+    value: float  # the largest error bound, over max(1, |log P|)
+    gradient: float  # relative to the largest entry, or to 1
+    bounds: float  # how many error bounds two values may differ by
+
+
+def tolerance_for(m: int, method: str) -> Tolerance:
+    """A variance of 1e-12 magnifies the limits' round-off, and a simulated bound may fall short."""
+    if m <= 3:
+        return Tolerance(1e-8, 1e-5, 1)
+    if m <= 5:
+        return Tolerance(2e-4, 2e-3, 1)
+    return Tolerance(1e-2, 5e-2, 1) if method == "gassmann" else Tolerance(0.5, 0.5, 5)
+
+
+def wild_rows(seeds: Sequence[int], m: int) -> Rows:
+    cases = [families.wild(seed, m) for seed in seeds]
+    return Rows(*(torch.tensor(np.stack([case[key] for case in cases])) for key in Rows._fields))
+
+
+def value_of(rows: Rows, method: str) -> tuple[Tensor, Tensor]:
+    return tm.pmnorm(*rows, log=True, return_error=True, method=method)
+
+
+def solve(rows: Rows, method: str) -> Answer:
+    leaves = Rows(*(tensor.clone().requires_grad_() for tensor in rows))
+    value, error = value_of(leaves, method)
+    return Answer(value.detach(), error, Rows(*torch.autograd.grad(value.sum(), leaves)))
+
+
+def flattened(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.flatten(1) for tensor in tensors], 1)
+
+
+def relative_gap(a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor:
+    return (flattened(a) - flattened(b)).abs().amax(1) / flattened(a).abs().amax(1).clamp(min=1)
+
+
+def rearranged(rows: Rows) -> Rows:
+    """The components in reverse order, and every other one mirrored.
+
+    Gradients change in the same way.
+    """
+    lower, upper, mean = (vector.flip(1) for vector in rows[:3])
+    sign = 1.0 - 2 * (torch.arange(mean.shape[1]) % 2)
+    return Rows(
+        torch.where(sign < 0, -upper, lower),
+        torch.where(sign < 0, -lower, upper),
+        sign * mean,
+        rows.sigma.flip(1, 2) * torch.outer(sign, sign),
+    )
+
+
+def cut_through(rows: Rows, answer: Answer) -> Tensor:
+    """A point inside each interval: the truncated mean, unless round-off has put that outside."""
+    centre = rows.mean + (rows.sigma @ answer.gradient.mean[..., None])[..., 0]
+    step = 0.3 * (rows.upper - rows.lower).clamp(max=1)
+    inside = torch.where(rows.lower.isfinite(), rows.lower + step, rows.upper - step)
+    return torch.where((rows.lower < centre) & (centre < rows.upper), centre, inside)
+
+
+def excesses(rows: Rows, answer: Answer, seeds: Sequence[int], method: str) -> dict[str, Tensor]:
+    """For each check and row, the discrepancy over what is allowed."""
+    m = rows.mean.shape[1]
+    value, error, gradient = answer
+    tolerance, size = tolerance_for(m, method), value.abs().clamp(min=1)
+    chosen = torch.tensor(seeds)[:, None] % m == torch.arange(m)
+
+    def over_bounds(gap: Tensor, other_error: Tensor, more: Tensor | float = 0.0) -> Tensor:
+        return gap / (tolerance.bounds * (error + other_error) + more)
+
+    found = {"wide bound": error / size / tolerance.value}
+
+    other = solve(rearranged(rows), method)
+    found["rearranged"] = over_bounds((value - other.value).abs(), other.error)
+    gap = relative_gap(rearranged(gradient), other.gradient)
+    found["rearranged gradient"] = gap / tolerance.gradient
+
+    cut = cut_through(rows, answer)
+    below = solve(rows._replace(upper=torch.where(chosen, cut, rows.upper)), method)
+    above = solve(rows._replace(lower=torch.where(chosen, cut, rows.lower)), method)
+    total, share = torch.logaddexp(below.value, above.value), (below.value - above.value).sigmoid()
+    found["halves"] = over_bounds((value - total).abs(), above.error.lerp(below.error, share))
+    halves = (flattened(half.gradient[2:]) for half in (above, below))
+    gap = (torch.lerp(*halves, share[:, None]) - flattened(gradient[2:])).abs().amax(1)
+    largest = flattened(gradient).abs().amax(1).clamp(min=1)
+    found["halves' gradient"] = gap / largest / tolerance.gradient
+
+    lower, upper = rows.lower.masked_fill(chosen, -np.inf), rows.upper.masked_fill(chosen, np.inf)
+    marginal, marginal_error = value_of(rows._replace(lower=lower, upper=upper), method)
+    found["above a marginal"] = over_bounds(value - marginal, marginal_error)
+
+    # log P is concave in the mean, so no value lies above a tangent plane.
+    steepest = flattened(gradient[:3]).abs().amax(1).clamp(min=1)
+    rise = 0.01 * size
+    step = chosen * (rise / steepest * (1 - 2 * (torch.tensor(seeds) // m % 2)))[:, None]
+    mean = rows.mean + step
+    moved, moved_error = value_of(rows._replace(mean=mean), method)
+    gap = moved - value - (gradient.mean * (mean - rows.mean)).sum(1)
+    found["above a tangent"] = over_bounds(gap, moved_error, tolerance.gradient * rise)
+    return found
+
+
+def inconsistent(seeds: Sequence[int], rows: Rows, answer: Answer, method: str) -> list[Finding]:
+    m = rows.mean.shape[1]
+    finite = flattened([answer.value[:, None], *answer.gradient]).isfinite().all(1)
+    if not finite.all():
+        return [Finding("not finite", m, seeds[k], "") for k in (~finite).nonzero()[:, 0]]
+    return [
+        Finding(
+            check,
+            m,
+            seeds[k],
+            f"{excess[k]:.2g} times the allowed; log P {answer.value[k]:.8g} ± {answer.error[k]:.1g}",
+        )
+        for check, excess in excesses(rows, answer, seeds, method).items()
+        for k in (~(excess <= 1)).nonzero()[:, 0]
+    ]
+
+
+def timed(rows: Rows, method: str) -> tuple[Answer, float]:
+    start = time.process_time()
+    answer = solve(rows, method)
+    return answer, time.process_time() - start
+
+
+def slow(seeds: Sequence[int], rows: Rows, method: str, seconds: float) -> Iterator[Finding]:
+    for k, seed in enumerate(seeds):
+        took = timed(Rows(*(tensor[k : k + 1] for tensor in rows)), method)[1]
+        if took > seconds:
+            yield Finding("slow", rows.mean.shape[1], seed, f"{took:.3f} s")
+
+
+def search(
+    seeds: Sequence[int], m: int, method: str = "auto", seconds: float = np.inf
+) -> Iterator[Finding]:
+    """The findings among `families.wild(seed, m)`. A row is slow if it takes over `seconds`."""
+    for first in range(0, len(seeds), BATCH):
+        batch = seeds[first : first + BATCH]
+        rows = wild_rows(batch, m)
+        answer, took = timed(rows, method)
+        if took > seconds:
+            yield from slow(batch, rows, method, seconds)
+        yield from inconsistent(batch, rows, answer, method)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("rows", type=int, nargs="?", default=1_000_000)
+    parser.add_argument("--sizes", type=int, nargs="+", default=range(2, 13))
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--method", default="auto")
+    parser.add_argument("--seconds", type=float, default=0.25, help="CPU time with gradients")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    solve(wild_rows([0], 2), options.method)  # the first call imports
+    seeds = range(options.first_seed, options.first_seed + -(-options.rows // len(options.sizes)))
+    clean = True
+    for m in options.sizes:
+        counts: collections.Counter[str] = collections.Counter()
+        for finding in search(seeds, m, options.method, options.seconds):
+            print(f"wild({finding.seed}, {m}): {finding.check}: {finding.detail}", flush=True)
+            counts[finding.check] += 1
+        print(f"{len(seeds)} rows of {m} components:", dict(counts) or "nothing found", flush=True)
+        clean = clean and not counts
+    return int(not clean)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -146,3 +146,15 @@ def test_what_does_not_exist_says_so():
         tm.pmnorm(None, *leaves(tensor([1, 1])), None, ones).backward()
     with pytest.raises(ValueError, match="does not exist"):
         tm.rmnorm(3, None, *leaves(ones)).sum().backward()
+
+
+@pytest.mark.parametrize("groups", [3, 4])
+@pytest.mark.parametrize("q", [5, 9, 20, 45])
+def test_a_rare_range_keeps_its_digits(groups, q):
+    # The least of the groups is x, and not all of the others are below x + q.
+    x = np.arange(-q / 2 - 9, 9, 0.05)
+    beyond = np.exp(stats.norm.logsf(x + q) - stats.norm.logsf(x))
+    some_beyond = beyond * sum((1 - beyond) ** k for k in range(groups - 1))
+    expected = 0.05 * groups * (stats.norm.pdf(x) * stats.norm.sf(x) ** (groups - 1)) @ some_beyond
+    log_p = tm.pmnorm(-q, q, None, contrasts(groups), log=True, method="gassmann")
+    close(-log_p.expm1() / expected, 1, 1e-4)

@@ -121,3 +121,20 @@ def test_huge_limits_and_scales(m):
     for scale in (2.0**-500, 2.0**500):
         close(tm.pmnorm(None, upper * scale, None, sigma * scale**2, log=True), expected)
     assert tm.pmnorm(None, -1e200, None, sigma, log=True) == -INF
+
+
+@pytest.mark.parametrize("m", [2, 3, 4, 5])
+@pytest.mark.parametrize("gap", [0.1, 2**-7, 2**-10, 2**-20])
+@pytest.mark.parametrize("two_sided", [False, True])
+def test_one_minus_p_keeps_its_digits(m, gap, two_sided):
+    loadings, diag = np.sqrt(1 - gap) * np.array([1, 1, -1, 1, 1])[:m, None], np.full(m, gap)
+    sigma = loadings @ loadings.T + np.diag(diag)
+    for limit in (3, 4.2, 7, 12):
+        upper = limit + np.sqrt(gap) * np.arange(m) / m
+        lower = -upper[::-1] if two_sided else np.full(m, -INF)
+        expected = oracle.outside(lower, upper, loadings, diag)
+        found = tm.pmnorm_grad(lower, upper, None, sigma, log=True, return_error=True)
+        q = math.exp(expected["log_q"])
+        close(-found.value.expm1() / q, 1, 1e-5)
+        assert abs(found.value - math.log1p(-q)) <= found.error
+        close(-found.upper * (1 - q) / q, expected["d_upper"], 1e-5)

@@ -154,16 +154,12 @@ def inconsistent(seeds: Sequence[int], rows: Rows, answer: Answer, method: str) 
     finite = flattened([answer.value[:, None], *answer.gradient]).isfinite().all(1)
     if not finite.all():
         return [Finding("not finite", m, seeds[k], "") for k in (~finite).nonzero()[:, 0]]
-    return [
-        Finding(
-            check,
-            m,
-            seeds[k],
-            f"{excess[k]:.2g} times the allowed; log P {answer.value[k]:.8g} ± {answer.error[k]:.1g}",
-        )
-        for check, excess in excesses(rows, answer, seeds, method).items()
-        for k in (~(excess <= 1)).nonzero()[:, 0]
-    ]
+    findings = []
+    for check, excess in excesses(rows, answer, seeds, method).items():
+        for k in (~(excess <= 1)).nonzero()[:, 0]:
+            result = f"log P {answer.value[k]:.8g} ± {answer.error[k]:.1g}"
+            findings.append(Finding(check, m, seeds[k], f"{excess[k]:.2g} times over; {result}"))
+    return findings
 
 
 def timed(rows: Rows, method: str) -> tuple[Answer, float]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 from torch.distributions import Distribution, LowRankMultivariateNormal, MultivariateNormal
+from torch.utils import _pytree
 
 _BELOW_AUTOGRAD = torch._C._after_ADInplaceOrView_keyset
 _CPU = torch.DispatchKey.CPU
@@ -78,6 +80,22 @@ def unexpanded_matrix(d: MultivariateNormal | LowRankMultivariateNormal) -> dict
     if isinstance(d, LowRankMultivariateNormal):
         return {"cov_factor": d._unbroadcasted_cov_factor, "cov_diag": d._unbroadcasted_cov_diag}
     return {"scale_tril": d._unbroadcasted_scale_tril}
+
+
+def register_fields_as_pytree(kind: type[Any], name: str) -> None:
+    """Makes a dataclass's fields its children. `torch.export.register_dataclass` leaves out those
+    that are None, which `vmap` needs for its `in_dims`."""
+    fields = [field.name for field in dataclasses.fields(kind)]
+    _pytree.register_pytree_node(
+        kind,
+        lambda node: ([getattr(node, field) for field in fields], None),
+        lambda children, _: kind(*children),
+        serialized_type_name=name,
+        flatten_with_keys_fn=lambda node: (
+            [(_pytree.GetAttrKey(field), getattr(node, field)) for field in fields],
+            None,
+        ),
+    )
 
 
 class _DefaultValidation:

@@ -1,0 +1,176 @@
+"""Errors, speed and growth under a covariance of low rank plus diagonal."""
+
+from __future__ import annotations
+
+import math
+import subprocess
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchmnorm as tm
+from benchmarks.report import duration, table
+from benchmarks.workloads import best_times, with_gradient
+from tests.reference import families
+
+# The dimension and the number of rows of each kind; the oracle is slow at the largest.
+SIZES = ((30, 4), (100, 1), (1000, 1))
+_ROOT = Path(__file__).parents[2]
+
+
+def _relative(found: Tensor, expected: np.ndarray) -> float:
+    return float(np.linalg.norm(found.numpy() - expected) / np.linalg.norm(expected))
+
+
+def _errors(seed: int, m: int, rank: int, strength: float) -> list[float]:
+    case = families.low_rank(seed, m, rank, strength)
+    sigma = tm.LowRank(case["factor"], 1.0)
+    found = tm.pmnorm_grad(case["lower"], case["upper"], None, sigma, log=True, return_error=True)
+    error = abs(float(found.value) - case["log_p"])
+    return [
+        error,
+        _relative(found.mean, -case["d_lower"] - case["d_upper"]),
+        _relative(found.sigma.cov_factor, case["d_factor"]),
+        float(error <= found.error),
+    ]
+
+
+def accuracy(sizes: Sequence[tuple[int, int]] = SIZES) -> str:
+    lines = []
+    for ranks in ((1, 2), (3, 5, 10)):
+        for strength in (1.0, 3.0):
+            rows = np.array(
+                [
+                    _errors(seed, m, rank, strength)
+                    for m, count in sizes
+                    for rank in (ranks if m < 1000 else (1,) if 1 in ranks else (10,))
+                    for seed in range(count)
+                ]
+            )
+            figures = [f"{np.median(column):.0e} / {column.max():.0e}" for column in rows.T[:3]]
+            covered = f"{rows[:, 3].sum():.0f} of {len(rows)}"
+            lines.append([", ".join(map(str, ranks)), f"{strength:g}", *figures, covered])
+    header = ["rank", "strength", "log P", "gradient, mean", "gradient, factor", "within the bound"]
+    return (
+        f"`families.low_rank` at m = {', '.join(f'{m:,}' for m, _ in sizes)} (the last at rank 1 "
+        'and 10 only), with `method="auto"`. Median / worst error: absolute in log P, and relative '
+        f"in the gradients' norms.\n\n{table(header, lines)}"
+    )
+
+
+def _labels(rows: int, m: int, rank: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Float32 means, loadings as in `families.low_rank`, and labels drawn from the model."""
+    normal = partial(torch.randn, generator=torch.Generator().manual_seed(0))
+    mean, factor = (
+        normal(rows, m) - 0.5,
+        (0.4 + 0.7 * normal(m, rank)) * math.sqrt(min(1, 2 / rank)),
+    )
+    return mean, factor, (mean + normal(rows, rank) @ factor.T + normal(rows, m) > 0).float()
+
+
+def _our_loss(target: Tensor, mean: Tensor, factor: Tensor) -> Tensor:
+    return tm.nn.MultivariateProbitLoss()(mean, tm.LowRank(factor, 1.0), target)
+
+
+def _drawn_loss(target: Tensor, mean: Tensor, factor: Tensor, draws: int = 100) -> Tensor:
+    latent = mean + torch.randn(draws, len(mean), factor.shape[1]) @ factor.T
+    log_p = torch.special.log_ndtr((2 * target - 1) * latent).sum(-1)
+    return (math.log(draws) - log_p.logsumexp(0)).mean()
+
+
+def _step(loss: Callable[..., Tensor], rows: int, m: int, rank: int) -> Callable[[], Tensor]:
+    mean, factor, target = _labels(rows, m, rank)
+    return partial(with_gradient, partial(loss, target), mean, factor)
+
+
+def steps(rows: int = 128, m: int = 100) -> str:
+    lines = []
+    for rank in (1, 2, 4, 10):
+        ours, drawn = (_step(loss, rows, m, rank) for loss in (_our_loss, _drawn_loss))
+        times = best_times(ours, drawn)
+        miss = f"{float(drawn() - ours()):.2g}"
+        lines.append([str(rank), *map(duration, times), f"{times[1] / times[0]:.2g}x", miss])
+    header = ["rank", "torchmnorm", "100 draws", "speed-up", "the draws' loss less ours"]
+    return (
+        f"A float32 step, forward and backward, of {rows} rows and {m} labels: "
+        "`MultivariateProbitLoss` with a `LowRank`, beside the mean over 100 draws of the factors "
+        f"in plain torch.\n\n{table(header, lines)}"
+    )
+
+
+def _step_memory(rows: int, m: int, rank: int) -> int:
+    """How far a step raises the peak resident memory of a fresh process, in KiB. Linux only."""
+
+    def status(field: str) -> int:
+        return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
+
+    _step(_our_loss, 2, 10, rank)()
+    step = _step(_our_loss, rows, m, rank)
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = status("VmRSS")
+    step()
+    return status("VmHWM") - before
+
+
+def _measured_memory(*sizes: int) -> float:
+    if sys.platform != "linux":
+        return math.nan
+    code = f"from benchmarks.features.low_rank import _step_memory; print(_step_memory{sizes})"
+    # Every large array then has its own pages, which go back to the system when it is freed.
+    command = ["env", "MALLOC_MMAP_THRESHOLD_=65536", sys.executable, "-c", code]
+    return int(subprocess.check_output(command, cwd=_ROOT)) / 1024
+
+
+def growth(rows: int = 128, sizes: Sequence[int] = (100, 1000, 10_000)) -> str:
+    times = best_times(*(_step(_our_loss, rows, m, 4) for m in sizes))
+    memory = [_measured_memory(rows, m, 4) for m in sizes]
+    lines = [
+        [
+            f"{m:,}",
+            duration(times[k]) + (f" ({times[k] / times[k - 1]:.2g}x)" if k else ""),
+            f"{memory[k]:.2g} MiB" + (f" ({memory[k] / memory[k - 1]:.2g}x)" if k else ""),
+        ]
+        for k, m in enumerate(sizes)
+    ]
+    return (
+        f"The same step at rank 4, with the ratio to the line above. Memory is the rise of the "
+        f"process's peak during the step.\n\n{table(['labels', 'time', 'memory'], lines)}"
+    )
+
+
+def _our_density(x: Tensor, factor: Tensor, diag: Tensor) -> Tensor:
+    return tm.dmnorm(x, None, tm.LowRank(factor, diag), log=True)
+
+
+def _torch_density(x: Tensor, factor: Tensor, diag: Tensor) -> Tensor:
+    mean = x.new_zeros(x.shape[-1])
+    return torch.distributions.LowRankMultivariateNormal(mean, factor, diag).log_prob(x)
+
+
+def densities(
+    shapes: Sequence[tuple[int, int, int]] = ((128, 100, 4), (1024, 1000, 10), (16, 65536, 4)),
+) -> str:
+    lines = []
+    for rows, m, rank in shapes:
+        inputs = [t.double() for t in (*_labels(rows, m, rank)[:2], torch.ones(m))]
+        cells = []
+        for run in (lambda f, *tensors: f(*tensors), with_gradient):
+            ours, peer = best_times(
+                *(partial(run, f, *inputs) for f in (_our_density, _torch_density))
+            )
+            cells.append(f"{duration(ours)} ({peer / ours:.2g}x)")
+        lines.append([f"{rows:,}", f"{m:,}", str(rank), *cells])
+    header = ["rows", "m", "rank", "value", "with gradients"]
+    return (
+        "Log densities in float64, and the speed-up over making a `LowRankMultivariateNormal` and "
+        f"calling its `log_prob`.\n\n{table(header, lines)}"
+    )
+
+
+SPEED = {"low-rank step": steps, "low-rank growth": growth, "low-rank density": densities}
+ACCURACY = {"low rank": accuracy}

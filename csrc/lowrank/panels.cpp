@@ -1,0 +1,187 @@
+// Adaptive Clenshaw-Curtis quadrature over one factor, or nested over two (Clenshaw and Curtis
+// 1960).
+//
+// The integrand is log-concave, and so is its integral over one factor (Prekopa 1973). So the part
+// that matters is one interval, which a few panels bracket, and a sharp limit is a cliff at an end
+// of it. The rule has nodes at its ends, so that no cliff can hide between two panels.
+#include "lowrank/rules.h"
+
+namespace tmn::TMN_TARGET::lowrank {
+namespace {
+
+constexpr int kDegree = 16, kNodes = kDegree + 1;
+
+// cos(pi k / kDegree).
+constexpr double cosine(int k) {
+  k %= 2 * kDegree;
+  const double x = kPi * (k > kDegree ? 2 * kDegree - k : k) / kDegree;
+  double sum = 0, term = 1;
+  for (int n = 1; n < 40; n += 2) {
+    sum += term;
+    term *= -x * x / (n * (n + 1));
+  }
+  return sum;
+}
+
+// On [0, 1]. Row j of `last` gives the Chebyshev coefficient of degree kDegree - j.
+struct Rule {
+  double nodes[kNodes], weights[kNodes], last[3][kNodes];
+
+  constexpr Rule() : nodes{}, weights{}, last{} {
+    for (int k = 0; k < kNodes; ++k) {
+      const double share = (k == 0 || k == kDegree ? 1.0 : 2.0) / kDegree;
+      nodes[k] = 0.5 - 0.5 * cosine(k);
+      for (int n = 0; n <= kDegree; n += 2) {
+        weights[k] += share * cosine(n * k) * (n == 0 || n == kDegree ? 0.5 : 1) / (1 - n * n);
+      }
+      for (int j = 0; j < 3; ++j) last[j][k] = share * cosine((kDegree - j) * k);
+    }
+  }
+};
+constexpr Rule kRule;
+
+struct Span {
+  double left, right;
+  double width() const { return right - left; }
+  double node(int k) const { return left + width() * kRule.nodes[k]; }
+};
+
+struct Panel {
+  double values[kNodes];       // logarithms
+  int64_t starts[kNodes + 1];  // of each node's points in the cloud
+  double peak;
+  int first, last;  // the outermost nodes that matter
+
+  void find_above(double least) {
+    first = 0;
+    last = kDegree;
+    while (first < kDegree && values[first] < least) ++first;
+    while (last > first && values[last] < least) --last;
+  }
+  Span trimmed(Span span) const {
+    return {span.node(max(first - 1, 0)), span.node(min(last + 1, kDegree))};
+  }
+};
+
+class Nest {
+ public:
+  Nest(const Sites& sites, Cloud& cloud)
+      : frame_(sites.q),
+        cloud_(cloud),
+        rank_(int(cloud.row().rank())),
+        sharpness_(clamp(sqrt(sites.sharpness()), 1, 1e6)) {}
+
+  Estimate run() {
+    cloud_.truncate(0);
+    const double log_p = integrate(rank_ - 1);
+    return {log_p, gave_up_ ? 1e-2 : 5 * tuning::kPanelTolerance};
+  }
+
+ private:
+  double visit() {
+    // The axes are turned by one radian, since a limit along the inner axis would be a cliff for
+    // the outer integral, which is more costly to resolve.
+    constexpr double kCos = 0.5403023058681398, kSin = 0.8414709848078965;
+    const double turned[] = {kCos * y_[0] - kSin * y_[1], kSin * y_[0] + kCos * y_[1]};
+    double z[2];
+    frame_.place(rank_ == 2 ? turned : y_, z);
+    return cloud_.visit(z, frame_.log_volume);
+  }
+
+  Panel evaluate(int axis, Span span) {
+    Panel panel;
+    panel.peak = -kInf;
+    for (int k = 0; k < kNodes; ++k) {
+      panel.starts[k] = cloud_.size();
+      y_[axis] = span.node(k);
+      panel.values[k] = axis == 0 ? visit() : integrate(0);
+      panel.peak = max(panel.values[k], panel.peak);
+    }
+    panel.starts[kNodes] = cloud_.size();
+    return panel;
+  }
+
+  // Widens or narrows `span` until the part that matters fills about half of it.
+  Panel bracket(int axis, Span& span) {
+    for (int step = 1;; ++step) {
+      Panel panel = evaluate(axis, span);
+      panel.find_above(panel.peak - tuning::kPanelDrop);
+      Span next = panel.trimmed(span);
+      if (panel.first == 0) next.left -= span.width();
+      if (panel.last == kDegree) next.right += span.width();
+      const bool enclosed = panel.first > 0 && panel.last < kDegree;
+      const bool filled = next.width() > 0.5 * span.width() || next.width() < 1e-13;
+      if (step == 100 || (enclosed && filled)) return panel;
+      cloud_.truncate(panel.starts[0]);
+      span = next;
+    }
+  }
+
+  // The logarithm of the integral along `axis`, whose points it leaves in the cloud.
+  double integrate(int axis) {
+    const int64_t start = cloud_.size();
+    Span span{-8, 8};
+    Panel panel = bracket(axis, span);
+    const double peak = panel.peak;
+    highest_[axis] = max(peak, highest_[axis]);
+    // A gradient is held by the cliffs alone, which have 1 / sharpness of the mass.
+    const double accuracy = tuning::kPanelTolerance / (axis == 0 ? sharpness_ : 1);
+    const bool matters = peak > highest_[axis] - 2 * tuning::kPanelDrop;
+    const double tolerance = matters ? 0.1 * span.width() * (accuracy + 1e-13 * abs(peak)) : kInf;
+
+    constexpr int kMaxWaiting = 128;
+    Span waiting[kMaxWaiting];
+    int count = 0;
+    for (int panels = 1;; ++panels) {
+      const bool exhausted = panels >= tuning::kMaxPanels || count + 2 > kMaxWaiting;
+      const bool accurate = error_of(panel, peak) * span.width() <= tolerance;
+      if (accurate || exhausted || span.width() < 1e-13) {
+        gave_up_ |= exhausted && !accurate;
+        for (int k = 0; k < kNodes; ++k) {
+          cloud_.scale(panel.starts[k], panel.starts[k + 1], log(span.width() * kRule.weights[k]));
+        }
+      } else {
+        cloud_.truncate(panel.starts[0]);
+        panel.find_above(peak - tuning::kPanelDrop);
+        const Span kept = panel.trimmed(span);
+        const double cut = place_to_cut(panel, span, peak);
+        waiting[count++] = {kept.left, cut};
+        waiting[count++] = {cut, kept.right};
+      }
+      if (count == 0) return cloud_.log_sum(start, cloud_.size());
+      span = waiting[--count];
+      panel = evaluate(axis, span);
+    }
+  }
+
+  // Of the panel's mean, in units of exp(peak).
+  static double error_of(const Panel& panel, double peak) {
+    double heights[kNodes], sum = 0;
+    for (int k = 0; k < kNodes; ++k) heights[k] = exp(panel.values[k] - peak);
+    for (const auto& coefficient : kRule.last) sum += abs(dot(coefficient, heights, kNodes));
+    return 0.25 * sum;
+  }
+
+  // At the top of a cliff, which parts it from the smooth rest; or else in the middle.
+  static double place_to_cut(const Panel& panel, Span span, double peak) {
+    const auto is_top = [&](int k) {
+      return k > 0 && k < kDegree && panel.values[k] > peak - 0.4 * tuning::kPanelDrop;
+    };
+    if (is_top(panel.first)) return span.node(panel.first);
+    if (is_top(panel.last)) return span.node(panel.last);
+    return panel.trimmed(span).node(kDegree / 2);
+  }
+
+  const Gaussian& frame_;
+  Cloud& cloud_;
+  const int rank_;
+  const double sharpness_;
+  double y_[2] = {}, highest_[2] = {-kInf, -kInf};
+  bool gave_up_ = false;
+};
+
+}  // namespace
+
+Estimate panel_rule(const Sites& sites, Cloud& cloud) { return Nest(sites, cloud).run(); }
+
+}  // namespace tmn::TMN_TARGET::lowrank

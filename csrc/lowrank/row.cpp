@@ -1,0 +1,150 @@
+#include "lowrank/row.h"
+
+namespace tmn::TMN_TARGET::lowrank {
+
+void sum_products(const Slopes& left, const Slopes& right, Square& sums) {
+  constexpr int64_t kCachedBlocks = 16;
+  sums.zeros(left.rank);
+  for (int64_t first = 0; first < left.blocks; first += kCachedBlocks) {
+    const int64_t blocks = min(kCachedBlocks, left.blocks - first);
+    add_lower_products(sums, left[first], right[first], blocks, left.rank);
+  }
+}
+
+// Givens rotations take in one component at a time. Unlike the sum of products, they keep the
+// prior's share beside a few huge slopes.
+void Gaussian::factorise_by_rotations(const Slopes& slopes, const V* weights) {
+  const int64_t rank = slopes.rank;
+  Buffer<double> added(rank);
+  factor_.zeros(rank);
+  for (int64_t a = 0; a < rank; ++a) factor_[a][a] = 1;
+  for (int64_t i = 0; i < slopes.blocks * kLanes; ++i) {
+    const int lane = int(i % kLanes);
+    const double scale = weights ? sqrt(max(weights[i / kLanes][lane], 0.0)) : 1;
+    for (int64_t a = 0; a < rank; ++a) added[a] = scale * slopes[i / kLanes][a][lane];
+    for (int64_t a = 0; a < rank; ++a) {
+      double* kept = factor_[a];
+      const double inverse = 1 / sqrt(kept[a] * kept[a] + added[a] * added[a]);
+      const double cosine = kept[a] * inverse, sine = added[a] * inverse;
+      for (int64_t b = a; b < rank; ++b) {
+        const double held = kept[b];
+        kept[b] = cosine * held + sine * added[b];
+        added[b] = cosine * added[b] - sine * held;
+      }
+    }
+  }
+}
+
+void Gaussian::set_precision(const Slopes& slopes, const V* weights, const Runtime& runtime) {
+  const int64_t rank = slopes.rank;
+  if (weights) weighted_.zeros(slopes.blocks, rank);
+  for (int64_t block = 0; weights && block < slopes.blocks; ++block) {
+    for (int64_t a = 0; a < rank; ++a) weighted_[block][a] = weights[block] * slopes[block][a];
+  }
+  sum_products(weights ? weighted_ : slopes, slopes, factor_);
+  transpose(factor_);
+  for (int64_t a = 0; a < rank; ++a) factor_[a][a] += 1;
+  ill_conditioned = !(cholesky(factor_, runtime) > tuning::kLeastPivot);
+  if (ill_conditioned) factorise_by_rotations(slopes, weights);
+  centre.zeros(rank);
+  root.zeros(rank);
+  log_volume = 0;
+  for (int64_t a = 0; a < rank; ++a) {
+    root[a][a] = 1;
+    log_volume -= log(factor_[a][a]);
+  }
+  solve_upper(factor_, root, runtime);
+}
+
+void Gaussian::solve(const double* pull, double* result) const {
+  copy(result, pull, root.size);
+  cholesky_solve(factor_, result);
+}
+
+void Gaussian::place(const double* y, double* z) const {
+  for (int64_t a = 0; a < root.size; ++a) {
+    z[a] = centre[a] + dot(root[a] + a, y + a, root.size - a);
+  }
+}
+
+void Gaussian::whiten(const V* slopes, V* result) const {
+  for (int64_t a = 0; a < root.size; ++a) {
+    V sum = 0;
+    for (int64_t b = 0; b <= a; ++b) sum = fma(V(root[b][a]), slopes[b], sum);
+    result[a] = sum;
+  }
+}
+
+void Gaussian::add_unwhitened(const V* e, V* result) const {
+  for (int64_t a = 0; a < root.size; ++a) {
+    V sum = result[a];
+    for (int64_t b = a; b < root.size; ++b) sum = fma(V(root[a][b]), e[b], sum);
+    result[a] = sum;
+  }
+}
+
+namespace {
+
+Fault inspect_factors(const Matrices& sigma, int64_t matrix, int64_t m, int64_t rank) {
+  bool finite = true, positive = true;
+  for (int64_t i = 0; i < m; ++i) {
+    double variance = entry(sigma, matrix, i, rank);
+    positive &= variance > 0;
+    for (int64_t a = 0; a < rank; ++a) {
+      const double loading = entry(sigma, matrix, i, a);
+      variance += loading * loading;
+    }
+    finite &= is_finite(variance);
+  }
+  return !finite ? kSigmaNotFinite : !positive ? kIndefinite : kSound;
+}
+
+}  // namespace
+
+FactorVerdicts::FactorVerdicts(const Matrices& sigma, int64_t m, int64_t rank,
+                               const Runtime& runtime)
+    : sigma_(sigma) {
+  const int64_t count = is_shared(sigma) ? min<int64_t>(sigma.count, 1) : sigma.count;
+  faults_.reserve(count);
+  parallel_ranges(runtime, count, grain_for(m * (rank + 1)), [&](int64_t begin, int64_t end) {
+    for (int64_t k = begin; k < end; ++k) faults_[k] = inspect_factors(sigma, k, m, rank);
+  });
+}
+
+V read_loadings(const Matrices& sigma, int64_t matrix, const Lanes<V>& lanes, int64_t rank,
+                V* loadings) {
+  int64_t starts[kLanes];
+  for (int lane = 0; lane < kLanes; ++lane) {
+    starts[lane] = matrix * sigma.stride + lanes.row(lane) * sigma.row_stride;
+  }
+  const auto column = [&](int64_t a) {
+    return gather<V>(sigma.data, sigma.single,
+                     [&](int lane) { return starts[lane] + a * sigma.column_stride; });
+  };
+  for (int64_t a = 0; a < rank; ++a) loadings[a] = select(lanes.used(), column(a), 0);
+  return max(column(rank), tuning::kLeastNoise * inner(loadings, loadings, rank));
+}
+
+void Row::read(const Boxes& boxes, int64_t row, int64_t rank, double least_width) {
+  const Matrices& sigma = boxes.sigma;
+  const int64_t matrix = matrix_of(sigma, row);
+  slopes.zeros(ceil_div(count, kLanes), rank);
+  x.reserve(blocks());
+  inverse_sd.reserve(blocks());
+  empty = false;
+  for (int64_t block = 0; block < blocks(); ++block) {
+    const Lanes<V> lanes(block * kLanes, count, components);
+    const auto entries = [&](const Rows& vector, double spare) {
+      const V found = V::generate([&](int lane) { return entry(vector, row, lanes.row(lane)); });
+      return select(lanes.used(), found, spare);
+    };
+    V* g = slopes[block];
+    inverse_sd[block] = 1.0 / sqrt(read_loadings(sigma, matrix, lanes, rank, g));
+    for (int64_t a = 0; a < rank; ++a) g[a] *= inverse_sd[block];
+    x[block] = standardise(entries(boxes.lower, -kInf), entries(boxes.upper, kInf),
+                           entries(boxes.mean, 0), inverse_sd[block], least_width);
+    empty |= !all(x[block].width > 0.0);
+  }
+}
+
+}  // namespace tmn::TMN_TARGET::lowrank

@@ -1,0 +1,144 @@
+// One row in the space of its factors. With z standard normal in `rank` dimensions,
+//
+//   P = E prod_i [Phi(high_i - g_i . z) - Phi(low_i - g_i . z)],
+//
+// where the limits and the slopes g_i = F_i / sqrt(D_i) are in sds of component i's own noise.
+// Lanes run across components. Spare lanes are unbounded and have no slope.
+#pragma once
+
+#include "api/low_rank.h"
+#include "lowrank/tuning.h"
+#include "math/truncated.h"
+#include "problem/rows.h"
+
+namespace tmn::TMN_TARGET::lowrank {
+
+namespace tuning = lowrank_tuning;
+
+// `rank` vectors for each block of components.
+struct Slopes {
+  int64_t blocks = 0, rank = 0;
+
+  void zeros(int64_t new_blocks, int64_t new_rank) {
+    blocks = new_blocks;
+    rank = new_rank;
+    data_.zeros(blocks * rank + kSpare);
+  }
+  TMN_INLINE V* operator[](int64_t block) const { return data_ + block * rank; }
+
+  TMN_INLINE V times(int64_t block, const double* z) const {
+    V sum = 0;
+    for (int64_t a = 0; a < rank; ++a) sum = fma((*this)[block][a], V(z[a]), sum);
+    return sum;
+  }
+
+ private:
+  static constexpr int64_t kSpare = 4;  // see add_lower_products
+  Buffer<V> data_;
+};
+
+TMN_INLINE V inner(const V* a, const V* b, int64_t size) {
+  V sum = 0;
+  for (int64_t i = 0; i < size; ++i) sum = fma(a[i], b[i], sum);
+  return sum;
+}
+
+TMN_INLINE Interval<V> shifted(const Interval<V>& x, V by) {
+  return {x.low - by, x.high - by, x.width};
+}
+
+// E[x^2] - 1, which keeps its digits as it nears 0.
+TMN_INLINE V excess_of(const IntervalMoments<V>& x) {
+  return fma(x.mean, x.mean, x.at_low * x.to_low - x.at_high * x.to_high);
+}
+
+// The lower triangle of the sum over components of left_i right_i'.
+void sum_products(const Slopes& left, const Slopes& right, Square& sums);
+
+// A normal distribution of the factors: z = centre + root y, with y standard.
+struct Gaussian {
+  Buffer<double> centre;
+  Square root;        // upper triangular
+  double log_volume;  // the logarithm of root's determinant
+  bool ill_conditioned;
+
+  // Sets the precision to I + sum_i weight_i g_i g_i', and the centre to 0. Null weights are 1.
+  void set_precision(const Slopes& slopes, const V* weights, const Runtime& runtime);
+  // The covariance times `pull`.
+  void solve(const double* pull, double* result) const;
+  // z, from y.
+  void place(const double* y, double* z) const;
+  // root' g: a block's slopes in y.
+  void whiten(const V* slopes, V* result) const;
+  // Adds root e.
+  void add_unwhitened(const V* e, V* result) const;
+
+ private:
+  void factorise_by_rotations(const Slopes& slopes, const V* weights);
+
+  Slopes weighted_;
+  Square factor_;  // of the precision
+};
+
+// What is wrong with each matrix of a batch, if anything.
+class FactorVerdicts {
+ public:
+  FactorVerdicts(const Matrices& sigma, int64_t m, int64_t rank, const Runtime& runtime);
+  Fault of_row(int64_t row) const {
+    return faults_[is_shared(sigma_) ? 0 : matrix_of(sigma_, row)];
+  }
+
+ private:
+  const Matrices& sigma_;
+  Buffer<Fault> faults_;
+};
+
+// Reads the rows of F for the components in `lanes`, and gives their entries of D.
+V read_loadings(const Matrices& sigma, int64_t matrix, const Lanes<V>& lanes, int64_t rank,
+                V* loadings);
+
+struct Row {
+  int64_t count = 0;
+  Buffer<int64_t> components;
+  Buffer<Interval<V>> x;
+  Buffer<V> inverse_sd;
+  Slopes slopes;
+  bool empty = false;  // some interval has no width
+
+  int64_t blocks() const { return slopes.blocks; }
+  int64_t rank() const { return slopes.rank; }
+
+  // Lists the components for which chosen(i) holds.
+  template <class F>
+  void choose(int64_t m, F chosen) {
+    components.reserve(m);
+    count = 0;
+    for (int64_t i = 0; i < m; ++i) {
+      if (chosen(i)) components[count++] = i;
+    }
+  }
+  // Reads those components. See `standardise` for `least_width`.
+  void read(const Boxes& boxes, int64_t row, int64_t rank, double least_width);
+};
+
+TMN_INLINE bool is_bounded(const Boxes& boxes, int64_t row, int64_t i) {
+  return entry(boxes.lower, row, i) > -kInf || entry(boxes.upper, row, i) < kInf;
+}
+
+// Derivatives of log P in a Row's own units.
+struct Scores {
+  struct Block {
+    V at_low, at_high;  // for -low and for high
+    V shift;            // for the mean
+    V excess;           // twice that for the variance of the noise
+  };
+  Buffer<Block> blocks;
+  Slopes slopes;
+
+  void zeros(const Row& row) {
+    blocks.zeros(row.blocks());
+    slopes.zeros(row.blocks(), row.rank());
+  }
+};
+
+}  // namespace tmn::TMN_TARGET::lowrank

@@ -1,0 +1,68 @@
+// The rules that integrate over the factors. Each fills a cloud, and has a file of its own.
+#pragma once
+
+#include "ghk/points.h"
+#include "lowrank/cloud.h"
+#include "lowrank/sites.h"
+
+namespace tmn::TMN_TARGET::lowrank {
+
+// For rank 1 and 2, unless the limits are too sharp for it: then it gives false. The lattice also
+// resolves the intervals of `queries`, if there are any.
+bool lattice_rule(const Sites& sites, const Row* queries, Cloud& cloud, Estimate& estimate,
+                  const Runtime& runtime);
+
+// For rank 1 and 2, however sharp the limits.
+Estimate panel_rule(const Sites& sites, Cloud& cloud);
+
+// The draws double from `first` until the error bound is below `tolerance`, or they reach `most`.
+struct Budget {
+  int64_t first, most;
+  double tolerance;
+};
+
+// Mirrored pairs of draws about `guide`, or from the prior if that is null.
+Estimate draw_factors(const Gaussian* guide, const Points& points, Budget budget, Cloud& cloud);
+
+// log(1 - P), by draws from outside the box.
+class Union {
+ public:
+  // Gives the logarithm of the sum of the components' chances to lie outside, a bound on 1 - P.
+  double prepare(const Row& row);
+  Estimate draw(const Points& points, Budget budget, Cloud& cloud);
+  void differentiate(double log_q, Cloud& cloud, Scores& scores) const;
+
+ private:
+  const Row* row_;
+  double log_bound_;
+  Buffer<V> sd_;
+  // For the side below each component, then that above it:
+  Buffer<double> log_chances_, cumulative_;
+};
+
+// Calls add(begin, end) for points of a sequence until the budget is met. The cloud holds
+// `per_point` entries for each; they are scaled to their mean at the end.
+template <class F>
+Estimate draw_until(Budget budget, int64_t per_point, Cloud& cloud, F add) {
+  constexpr int64_t kParts = 8;
+  for (int64_t done = 0, count = budget.first;; count = min(2 * count, budget.most)) {
+    add(done, count);
+    done = count;
+    // Each part of a Sobol sequence is a rule of its own, and their spread gives the error.
+    const double total = cloud.log_total();
+    double square = count < kParts ? kInf : 0;
+    for (int64_t k = 0; k < kParts && count >= kParts; ++k) {
+      const int64_t begin = k * count / kParts, end = (k + 1) * count / kParts;
+      const double share = exp(cloud.log_sum(begin * per_point, end * per_point) - total);
+      const double miss = share * double(count) / double(end - begin) - 1;
+      square += miss * miss;
+    }
+    const double error = tuning::kStandardErrors * sqrt(square / (kParts * (kParts - 1)));
+    if (error > budget.tolerance && count < budget.most) continue;
+    const double log_size = log(double(cloud.size()));
+    cloud.scale(0, cloud.size(), -log_size);
+    return {total - log_size, error};
+  }
+}
+
+}  // namespace tmn::TMN_TARGET::lowrank

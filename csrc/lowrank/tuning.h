@@ -1,0 +1,69 @@
+// The tuned numbers of this folder. "Measured" means on tests/reference/families.py's low_rank,
+// with 8 to 1,000 components, ranks to 10 and strengths from 0.5 to 30.
+#pragma once
+
+#include <stdint.h>
+
+namespace tmn::lowrank_tuning {
+
+// A diagonal entry below this share of its variance is lost in the sum, and counts as this much.
+constexpr double kLeastNoise = 0x1p-53;
+
+// A Cholesky pivot below this share of its diagonal entry has lost too many digits.
+constexpr double kLeastPivot = 1e-4;
+
+// Expectation propagation stops when its sites move by less than this, in sds of the posterior.
+// Chosen so that "auto" is smooth to about 1e-9, EP() to round-off, and a guide is only near.
+constexpr double kAutoResidual = 1e-6, kSmoothResidual = 1e-11, kGuideResidual = 1e-2;
+// By judgement: ordinary rows take 5 to 15 passes.
+constexpr int kMaxPasses = 400;
+constexpr double kLeastDamping = 0.01;
+
+// The error left after the pairs, per unit of their absolute terms of order 3 and 4. Measured.
+constexpr double kThirdOrderError = 0.1, kFourthOrderError = 0.5;
+// "auto" takes the first method whose error bound on log P is below these.
+constexpr double kEpTolerance = 2e-3, kDrawTolerance = 5e-3;
+// Draws that end with a bound above this leave the row to the dense rules. Measured.
+constexpr double kPoorDraws = 3e-2;
+// Beyond this the integrand's logarithm has too few digits for a rule, and EP's error is nothing.
+constexpr double kFarLogP = -1e9;
+// Rows that EP leaves go to the dense rules up to this size; those that draws leave, up to that.
+constexpr int64_t kDenseBeforeDraws = 32, kDenseAfterDraws = 256;
+
+// Lattices of rank 1 and 2: the distance between rows, and how far below its peak the integrand's
+// logarithm is followed. By the bounds in lattice.cpp, for errors of 3e-12 and 2e-7.
+constexpr double kLatticeStep[] = {0, 0.85, 1.05}, kLatticeDrop[] = {0, 30, 17.5};
+// A lattice this many times denser than the posterior needs costs as much as the panels. By count.
+constexpr double kMaxLatticeExcess[] = {0, 30, 600};
+// The coarsest trial lattice is this much sharper than the posterior, and two must agree to that.
+constexpr double kFirstSharpening = 1.5, kLatticeAgreement = 1e-7;
+
+// Points that together hold less of the weight than exp of this are left out of gradients.
+constexpr double kLeastLogShare = -23;
+
+// Panels: the same drop, the error of one panel over the whole, and a bound on their number.
+constexpr double kPanelDrop = 25, kPanelTolerance = 1e-7;
+constexpr int kMaxPanels = 600;
+
+// Draws come in mirrored pairs. Their error is this many standard errors of 8 parts: Student's
+// 99% point.
+constexpr int64_t kFirstPairs = 256, kAutoPairs = 8192, kGhkPairs = 4096, kQueryPairs = 2048;
+constexpr double kStandardErrors = 3.5;
+// A normal y is stretched to y (1 + kStretch y^2), since posteriors have long tails. Measured.
+constexpr double kStretch = 0.02;
+// A drawn gradient is worse than EP's once a limit's edge meets fewer draws than this. Measured.
+constexpr double kLeastEdgeDraws = 300;
+
+// The complement comes from log P if that gives it this relative error, and otherwise from draws.
+constexpr double kComplementTolerance = 1e-4;
+constexpr int64_t kUnionDraws = 8192, kMaxUnionDraws = 65536;
+constexpr double kUnionTolerance = 2e-3;
+// Above this squared slope their gradient is noisy, so small rows go to the dense rules.
+constexpr double kSharpUnion = 50;
+
+// Queries use Edgeworth's series while the posterior is this near to normal: see Pairs::departure.
+constexpr double kNormalEnough[] = {0, 1e-8, 1e-8, 5e-3};
+// A query makes a lattice at most this many times finer. By judgement.
+constexpr double kMaxRefinement[] = {0, 64, 6};
+
+}  // namespace tmn::lowrank_tuning

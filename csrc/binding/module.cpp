@@ -2,7 +2,9 @@
 #include "binding/module.h"
 
 #include <Python.h>
+#include <pthread.h>
 
+#include <atomic>
 #include <exception>
 
 #include "binding/dispatch.h"
@@ -10,6 +12,25 @@
 namespace {
 
 thread_local PyObject* held_exception[3] = {};
+
+// Python runs signal handlers in its main thread alone. Any other must not wait for the GIL inside
+// a kernel: once the interpreter is closing, that ends the thread, which aborts the process.
+std::atomic<unsigned long> main_thread{0};
+
+void become_main_thread() { main_thread = PyThread_get_thread_ident(); }
+
+// The import itself may run in any thread. False if Python has raised.
+bool find_main_thread() {
+  PyObject* threading = PyImport_ImportModule("threading");
+  PyObject* thread = threading ? PyObject_CallMethod(threading, "main_thread", nullptr) : nullptr;
+  PyObject* ident = thread ? PyObject_GetAttrString(thread, "ident") : nullptr;
+  if (ident) main_thread = PyLong_AsUnsignedLong(ident);
+  Py_XDECREF(ident);
+  Py_XDECREF(thread);
+  Py_XDECREF(threading);
+  pthread_atfork(nullptr, nullptr, become_main_thread);
+  return !PyErr_Occurred();
+}
 
 PyObject* raise_interrupt(PyObject*, PyObject*) {
   if (!held_exception[0]) Py_RETURN_NONE;
@@ -57,6 +78,7 @@ PyModuleDef module = {
 }  // namespace
 
 bool tmn::python_interrupted() {
+  if (PyThread_get_thread_ident() != main_thread) return false;
   const PyGILState_STATE state = PyGILState_Ensure();
   const bool raised = PyErr_CheckSignals() != 0;
   if (raised) PyErr_Fetch(held_exception, held_exception + 1, held_exception + 2);
@@ -65,5 +87,5 @@ bool tmn::python_interrupted() {
 }
 
 extern "C" __attribute__((visibility("default"))) PyObject* PyInit__C() {
-  return PyModule_Create(&module);
+  return find_main_thread() ? PyModule_Create(&module) : nullptr;
 }

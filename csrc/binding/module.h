@@ -3,7 +3,8 @@
 
 namespace tmn {
 
-// Runs Python's signal handlers. If one raises, keeps its exception for _C.raise_interrupt().
+// In Python's main thread, runs its signal handlers. If one raises, keeps its exception for
+// _C.raise_interrupt().
 bool python_interrupted();
 
 }  // namespace tmn

@@ -46,7 +46,10 @@ class Call {
   static void parallel(int64_t tasks, void (*body)(void*, int64_t), void* context) {
     Call& call = *current_;
     if (tasks <= 1 || call.runtime.threads == 1 || sharing_) {
-      for (int64_t task = 0; task < tasks; ++task) poll(), body(context, task);
+      for (int64_t task = 0; task < tasks; ++task) {
+        poll();
+        body(context, task);
+      }
       return;
     }
     std::atomic<int64_t> next{0};
@@ -56,21 +59,29 @@ class Call {
     torch::stable::parallel_for(
         0, std::min<int64_t>(tasks, call.runtime.threads), 1, [&](int64_t, int64_t) {
           Call* const outer = current_;
-          current_ = &call, sharing_ = true;
+          current_ = &call;
+          sharing_ = true;
           bool working = true;
           ++busy;
           try {
-            for (int64_t task = next++; task < tasks; task = next++) poll(), body(context, task);
-            working = false, --busy;
+            for (int64_t task = next++; task < tasks; task = next++) {
+              poll();
+              body(context, task);
+            }
+            working = false;
+            --busy;
             // The caller keeps watch while another thread finishes a long task.
-            while (busy > 0 && std::this_thread::get_id() == call.caller_)
-              poll(), std::this_thread::yield();
+            while (busy > 0 && std::this_thread::get_id() == call.caller_) {
+              poll();
+              std::this_thread::yield();
+            }
           } catch (...) {
             std::call_once(failed, [&] { failure = std::current_exception(); });
             call.stopping_ = true;
-            busy -= working;
+            if (working) --busy;
           }
-          current_ = outer, sharing_ = false;
+          current_ = outer;
+          sharing_ = false;
         });
     if (failure) std::rethrow_exception(failure);
   }

@@ -82,15 +82,16 @@ class Reader:
     def matrix(self, name: str, value: Any) -> tuple[Tensor, int]:
         """A tensor of shape (..., m, m), and the bits of mantissa that it came with. A scalar is
         the matrix of one component."""
-        if not isinstance(value, Tensor):
-            _check_square(name, getattr(value, "shape", ()))  # before a huge array is copied
+        _check_square(name, getattr(value, "shape", ()))  # before a huge one is copied
         tensor = self.tensor(name, value)
-        _check_square(name, tensor.shape)
+        if tensor is not value:
+            _check_square(name, tensor.shape)
         return tensor.reshape(1, 1) if tensor.ndim == 0 else tensor, mantissa_bits(value)
 
     def result(self, tensor: Tensor) -> Tensor:
         """Rounds first and moves then, since the caller's device may have no float64."""
-        tensor = tensor.to(self.dtype)
+        if tensor.dtype != self.dtype:
+            tensor = tensor.to(self.dtype)
         return tensor if self.away is None else tensor.to(self.away)
 
     def settle(self, tensor: Tensor) -> Tensor:
@@ -119,7 +120,8 @@ def snapshot(value: Any) -> Any:
 def broadcast_batches(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
     result: list[int] = []
     for shape in shapes.values():
-        if len(shape) == 0:
+        if len(shape) == 0 or not result:
+            result = result or list(shape)
             continue
         result = [1] * (len(shape) - len(result)) + result
         for axis in range(-len(shape), 0):

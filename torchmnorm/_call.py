@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmnorm._arguments import Reader, broadcast_batches, read_flag, read_indices
+from torchmnorm._arguments import Reader, broadcast_batches, read_flag, read_indices, read_integer
 from torchmnorm._checks import Checks
 from torchmnorm._copula import Marginals, read_marginals
 from torchmnorm._layout import columns
@@ -66,15 +66,19 @@ class Call:
         return self._checked()
 
     def with_given(self, given_x: Any) -> Call:
+        self._read_given(given_x)
+        return self._checked()
+
+    def _read_given(self, given_x: Any) -> None:
         if given_x is None and self.given:
             raise ValueError(f"given_x is missing: given_ind is {self.given}")
         if given_x is not None:
             why = f"one entry for each of given_ind = {self.given}"
             values = self.reader.vector("given_x", given_x, len(self.given), why, scalar=False)
             self.vectors["given_x"] = values
-        return self._checked()
 
-    def with_box(self, lower: Any, upper: Any) -> Call:
+    def with_box(self, lower: Any, upper: Any, given_x: Any = None) -> Call:
+        self._read_given(given_x)
         why = PER_COMPONENT + (" that is not given" if self.given else "")
         for name, limit in (("lower", lower), ("upper", upper)):
             if limit is not None:
@@ -100,6 +104,8 @@ class Call:
         return broadcast_batches({"sigma": self.matrix.batch, **shapes})
 
     def model(self) -> Model:
+        if not self.marginals:
+            return Model(self.vectors.get("mean"), self.matrix)
         marginals: Marginals = [
             None if entry is None else (entry[0], self.vectors[f"marginal[{i}]"])
             for i, entry in enumerate(self.marginals)
@@ -126,6 +132,14 @@ class Call:
         log, complement = read_flag("log", log), read_flag("complement", complement)
         limits = self.vectors.get("lower"), self.vectors.get("upper")
         return self.conditional().box(*limits, method, log=log, complement=complement, error=error)
+
+    def draw(self, model: Any, n: Any, generator: Any) -> Tensor:
+        """`n` draws of a model for each of the call's rows."""
+        n = read_integer("n", n, 0, 2**40)
+        if generator is not None and not isinstance(generator, torch.Generator):
+            raise TypeError(f"generator must be a torch.Generator, and is {generator!r}")
+        noise = standard_noise(self.reader, (n, *self.batch(), model.noise_size), generator)
+        return self.reader.result(model.sample(noise))
 
     def rounded_error(self, value: Tensor, error: Tensor) -> Tensor:
         """The error bound, widened by the rounding of the value to its dtype."""

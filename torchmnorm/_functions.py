@@ -8,8 +8,8 @@ from typing import Any, Literal, overload
 import torch
 from torch import Tensor
 
-from torchmnorm._arguments import Indices, TensorLike, read_flag, read_integer
-from torchmnorm._call import Call, standard_noise
+from torchmnorm._arguments import Indices, TensorLike, read_flag
+from torchmnorm._call import Call
 from torchmnorm._methods import Method
 from torchmnorm._structures import MatrixLike
 from torchmnorm.marginals import Marginal
@@ -120,7 +120,7 @@ def pmnorm(  # type: ignore[misc]
         tensor(0.4895)
     """
     call = Call(mean, sigma, given_ind, marginal, validate=validate)
-    call = call.with_given(given_x).with_box(lower, upper)
+    call = call.with_box(lower, upper, given_x)
     return_error = read_flag("return_error", return_error)
     value, error = call.box(method, log=log, complement=complement, error=return_error)
     if return_error:
@@ -182,10 +182,5 @@ def rmnorm(
         >>> tm.rmnorm(1000, torch.zeros(7, 3), torch.eye(3)).shape
         torch.Size([1000, 7, 3])
     """
-    n = read_integer("n", n, 0, 2**40)
-    if generator is not None and not isinstance(generator, torch.Generator):
-        raise TypeError(f"generator must be a torch.Generator, and is {generator!r}")
     call = Call(mean, sigma, given_ind, marginal).with_given(given_x)
-    model = call.conditional()
-    noise = standard_noise(call.reader, (n, *call.batch(), model.noise_size), generator)
-    return call.reader.result(model.sample(noise))
+    return call.draw(call.conditional(), n, generator)

@@ -29,6 +29,13 @@ def _stack(tensors: Sequence[Tensor]) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*tensors), -1)
 
 
+def split_censored(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Which entries are observed, their values (0 elsewhere), and which are observed or NaN."""
+    observed = (lower == upper) & lower.isfinite()
+    x = 0.5 * torch.where(observed, lower.double(), 0) + 0.5 * torch.where(observed, upper, 0)
+    return observed, x, observed | (lower.isnan() & upper.isnan())
+
+
 class Model:
     """A normal vector, some of whose components are the normal scores of other marginals.
 
@@ -214,11 +221,8 @@ class Model:
 
     def censored(self, lower: Tensor, upper: Tensor, method: Method) -> Tensor:
         """The log-likelihood of rows with observed, censored and missing entries."""
-        missing = lower.isnan() & upper.isnan()
-        observed = (lower == upper) & lower.isfinite()
-        x = 0.5 * torch.where(observed, lower.double(), 0) + 0.5 * torch.where(observed, upper, 0)
+        observed, x, unbounded = split_censored(lower, upper)
         z = self._scores(self.margins, x)
-        unbounded = observed | missing
         lower, upper, mean = self._box_of_scores(
             torch.where(unbounded, -math.inf, lower), torch.where(unbounded, math.inf, upper)
         )

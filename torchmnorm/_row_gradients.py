@@ -165,7 +165,7 @@ def pmnorm_grad(
         (torch.Size([100, 2, 2]), tensor([0.7979, 0.7979]))
     """
     call = Call(mean, sigma, given_ind, marginal, validate=validate)
-    call = call.with_given(given_x).with_box(lower, upper)
+    call = call.with_box(lower, upper, given_x)
     return_error = read_flag("return_error", return_error)
 
     def evaluate(own: Call) -> tuple[Tensor, Any]:

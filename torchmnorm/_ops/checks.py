@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmnorm._plumbing.extension import run_kernel
 from torchmnorm._plumbing.faults import raise_fault
-from torchmnorm._plumbing.operator import LIBRARY
+from torchmnorm._plumbing.operator import LIBRARY, is_plain
 from torchmnorm._plumbing.rows import eigenvalue_tolerance
 
 
@@ -26,7 +26,7 @@ def _register(schema: str, check: Callable[..., None]) -> Callable[..., None]:
     LIBRARY.impl(name, check, "CPU")
     torch.library.register_fake(overload, lambda *arguments: None, lib=LIBRARY)
     torch.library.register_vmap(overload, check_batch, lib=LIBRARY)
-    return overload
+    return lambda *values: check(*values) if is_plain(*values) else overload(*values)
 
 
 def _require(holds: Tensor, message: str) -> None:
@@ -39,7 +39,7 @@ def _require_covariance(sigma: Tensor, bits: int, names: str) -> None:
     m = sigma.shape[-1]
     matrices = sigma.reshape(-1, m, m)
     fault, _ = run_kernel("matrix", matrices, None, eigenvalue_tolerance(bits, m), None, None)
-    raise_fault(fault, True, names, matrices)
+    raise_fault(fault, validate=True, names=names, sigma=matrices)
 
 
 require = _register("require(Tensor holds, str message) -> ()", _require)

@@ -48,17 +48,17 @@ class DensityGradient(GradientOperator):
             identity = torch.eye(sigma.shape[-1], dtype=sigma.dtype, device=sigma.device)
             inverse = torch.linalg.solve_triangular(sigma.tril(), identity, upper=False)
             right = matvec(inverse, deviation, a.index)
-            score = matvec(inverse.mT, right, a.index)
+            slope = matvec(inverse.mT, right, a.index)
         else:
             everything = torch.ones(sigma.shape[:2], dtype=torch.bool, device=sigma.device)
-            inverse = -sweep(sigma, everything, TRUSTED, False, a.names)[0]
-            right = score = matvec(inverse, deviation, a.index)
+            inverse = -sweep(sigma, everything, TRUSTED, validate=False, names=a.names)[0]
+            right = slope = matvec(inverse, deviation, a.index)
         scale = finite if a.log else Density.call(replace(a, validate=False))[0][:, None]
-        scores = {"x": -scale.double() * score, "mean": scale * score}
+        gradients = {"x": -scale.double() * slope, "mean": scale * slope}
         if with_sigma:
-            outer = score[:, :, None] * right[:, None, :] - by_row(inverse, a.index).mT
-            scores["sigma"] = scale[..., None] * (outer.tril() if a.is_factor else 0.5 * outer)
-        return scores
+            outer = slope[:, :, None] * right[:, None, :] - by_row(inverse, a.index).mT
+            gradients["sigma"] = scale[..., None] * (outer.tril() if a.is_factor else 0.5 * outer)
+        return gradients
 
 
 class Density(ValueOperator):

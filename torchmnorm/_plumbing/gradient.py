@@ -17,17 +17,17 @@ from torchmnorm._plumbing.rows import Merged, by_row, count_rows
 from torchmnorm._plumbing.transforms import vjp
 
 
-def _along(scores: Gradients, directions: dict[str, Tensor], index: Tensor | None) -> Any:
+def _along(gradients: Gradients, directions: dict[str, Tensor], index: Tensor | None) -> Any:
     """Each row's derivative in the given directions."""
     total: Any = 0
     for name, direction in directions.items():
-        score = scores[name]
-        assert score is not None
+        gradient = gradients[name]
+        assert gradient is not None
         if name == "sigma":
             direction = by_row(direction, index)
         # The tangent of an infinite limit may be NaN, and has no effect.
-        harmless = (score == 0) & ~direction.isfinite()
-        terms = score * torch.where(harmless, 0, direction)
+        harmless = (gradient == 0) & ~direction.isfinite()
+        terms = gradient * torch.where(harmless, 0, direction)
         total = total + terms.sum(tuple(range(1, terms.ndim)))
     return total
 
@@ -65,8 +65,8 @@ class GradientOperator(Operator):
     def _hessian_times(cls, a: Arguments, directions: dict[str, Tensor], names: list[str]) -> Any:
         def derivative(*values: Tensor) -> Tensor:
             moved = replace(a, **dict(zip(names, values, strict=True)))
-            scores = cls.formulas(moved, "sigma" in directions)
-            return _along(scores, directions, a.index).expand(a.weight.shape)
+            gradients = cls.formulas(moved, "sigma" in directions)
+            return _along(gradients, directions, a.index).expand(a.weight.shape)
 
         pullback = vjp(derivative, *(getattr(a, name).double() for name in names))[1]
         return dict(zip(names, pullback(a.weight), strict=True))
@@ -77,8 +77,9 @@ class GradientOperator(Operator):
 
     @classmethod
     def allocate(cls, a: Arguments) -> Outputs:
-        shapes = [getattr(a, n).shape if n in cls._wanted(a) else (0,) for n in cls.inputs]
-        return tuple(doubles(a.sigma, *shape) for shape in shapes)
+        pairs = zip(cls.inputs, a.wanted, strict=True)
+        shapes = [getattr(a, name).shape if wanted else (0,) for name, wanted in pairs]
+        return tuple([doubles(a.sigma, *shape) for shape in shapes])
 
     @classmethod
     def kept(cls, outputs: Outputs) -> Sequence[Tensor | None]:
@@ -124,7 +125,7 @@ class ValueOperator(Operator):
     def rows(cls, a: Arguments) -> int:
         if a.index is not None:
             return a.index.shape[0]
-        return count_rows(*(getattr(a, name) for name in cls.differentiable))
+        return count_rows(*[getattr(a, name) for name in cls.differentiable])
 
     @classmethod
     def kept(cls, outputs: Outputs) -> Sequence[Tensor | None]:

@@ -3,17 +3,21 @@
 `torch.library.register_autograd` gives reverse mode alone, and silent zeros in forward mode, while
 Dynamo cannot trace a Function that has a `jvp`. So callers see only the operator, which compiles
 and exports as one node, and the dispatcher enters the Function for autograd and for `torch.func`.
+
+A plain eager call goes round the dispatcher, which costs more than a small batch's kernel.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from operator import attrgetter
 from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.overrides import has_torch_function
 
 from torchmnorm._plumbing import private
 
@@ -23,6 +27,8 @@ _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 Arguments = SimpleNamespace
 Gradients = Mapping[str, Tensor | None]
 Outputs = tuple[Tensor, ...]
+#: Each operator's function by its name, for the modules that the operator's own file imports.
+OPERATORS: dict[str, Callable[..., Any]] = {}
 
 
 def is_eager(tensor: Tensor) -> bool:
@@ -41,28 +47,32 @@ def is_plain(*values: Any) -> bool:
     """Whether a kernel may take these directly: nothing but reverse-mode autograd is watching."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or private.under_forward_mode():
         return False
-    if private.under_transform() or private.under_dispatch_mode():
+    if private.under_transform() or private.under_dispatch_mode() or has_torch_function(values):
         return False
     for value in values:
-        if isinstance(value, Tensor) and not (
-            type(value) in _PLAIN_TYPES and value.is_cpu and not private.is_legacy_batched(value)
+        if isinstance(value, Tensor) and (
+            type(value) not in _PLAIN_TYPES or not value.is_cpu or private.is_wrapped(value)
         ):
             return False
     return True
 
 
 def replace(a: Arguments, **changes: Any) -> Arguments:
-    return Arguments(**{**vars(a), **changes})
+    changed = Arguments()
+    vars(changed).update(vars(a), **changes)
+    return changed
 
 
 def doubles(like: Tensor, *shape: int) -> Tensor:
     return like.new_empty(shape, dtype=torch.float64)
 
 
-def _is_recorded(values: Sequence[Any]) -> bool:
-    return private.under_forward_mode() or (
-        torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
-    )
+def _needs_backward(values: Sequence[Any]) -> bool:
+    if torch.is_grad_enabled():
+        for value in values:
+            if isinstance(value, Tensor) and value.requires_grad:
+                return not torch.is_inference_mode_enabled()
+    return False
 
 
 def _as_tuple(result: Any) -> Outputs:
@@ -79,6 +89,8 @@ class Operator(torch.autograd.Function):
     differentiable: ClassVar[tuple[str, ...]] = ()
     names: ClassVar[list[str]]
     overload: ClassVar[Callable[..., Any]]
+    _invoke: ClassVar[Callable[..., Any]]
+    _values_of: ClassVar[Callable[[Arguments], Any]]
 
     @classmethod
     def allocate(cls, a: Arguments) -> Outputs:
@@ -113,15 +125,24 @@ class Operator(torch.autograd.Function):
 
     @classmethod
     def call(cls, a: Arguments) -> Outputs:
-        return _as_tuple(cls.overload(*(getattr(a, name) for name in cls.names)))
+        return _as_tuple(cls._invoke(*_as_tuple(cls._values_of(a))))
 
     @classmethod
     def _bind(cls, values: Sequence[Any]) -> Arguments:
-        return Arguments(**dict(zip(cls.names, values, strict=True)))
+        a = Arguments()
+        vars(a).update(zip(cls.names, values, strict=True))
+        return a
 
     @classmethod
     def _result(cls, outputs: Sequence[Tensor]) -> Any:
         return tuple(outputs) if len(outputs) > 1 else outputs[0]
+
+    @classmethod
+    def _on_cpu(cls, *values: Any) -> Any:
+        a = cls._bind(values)
+        outputs = cls.allocate(a)
+        cls.compute(a, *outputs)
+        return cls._result(outputs)
 
     @classmethod
     def forward(cls, *values: Any) -> Any:
@@ -129,18 +150,29 @@ class Operator(torch.autograd.Function):
             return cls.overload(*values)
 
     @classmethod
-    def setup_context(cls, ctx: Any, inputs: Sequence[Any], output: Any) -> None:
-        tensors, outputs = [v if isinstance(v, Tensor) else None for v in inputs], _as_tuple(output)
-        ctx.constants = [None if isinstance(v, Tensor) else v for v in inputs]
+    def _save(cls, ctx: Any, inputs: Sequence[Any], outputs: Outputs) -> list[Tensor]:
+        """Keeps what `_restore` needs for a backward pass, and gives the tensors among `inputs`."""
+        ctx.places = [place for place, value in enumerate(inputs) if isinstance(value, Tensor)]
+        ctx.constants = list(inputs)
+        tensors = [inputs[place] for place in ctx.places]
+        for place in ctx.places:
+            ctx.constants[place] = None
         if any(ctx.needs_input_grad):
             ctx.save_for_backward(*tensors, *cls.kept(outputs))
-        ctx.save_for_forward(*tensors, *outputs)
         ctx.set_materialize_grads(False)
+        return tensors
+
+    @classmethod
+    def setup_context(cls, ctx: Any, inputs: Sequence[Any], output: Any) -> None:
+        outputs = _as_tuple(output)
+        ctx.save_for_forward(*cls._save(ctx, inputs, outputs), *outputs)
 
     @classmethod
     def _restore(cls, ctx: Any, saved: Sequence[Any]) -> tuple[Arguments, Outputs]:
-        values = [c if t is None else t for c, t in zip(ctx.constants, saved, strict=False)]
-        return cls._bind(values), tuple(saved[len(values) :])
+        values = list(ctx.constants)
+        for place, tensor in zip(ctx.places, saved, strict=False):
+            values[place] = tensor
+        return cls._bind(values), tuple(saved[len(ctx.places) :])
 
     @classmethod
     def _backward(cls, ctx: Any, *cotangents: Any) -> Any:
@@ -149,7 +181,7 @@ class Operator(torch.autograd.Function):
         gradients: Gradients = {}
         if needed and any(c is not None for c in cotangents):
             gradients = cls.pull(*cls._restore(ctx, ctx.saved_tensors), cotangents, needed)
-        return tuple(gradients.get(name) if name in needed else None for name in cls.names)
+        return tuple([gradients.get(name) if name in needed else None for name in cls.names])
 
     @classmethod
     def jvp(cls, ctx: Any, *tangents: Any) -> Any:
@@ -183,36 +215,50 @@ class Operator(torch.autograd.Function):
         return cls._result(outputs), (0,) * len(outputs) if len(outputs) > 1 else 0
 
     @classmethod
+    def _plain_function(cls) -> Any:
+        """A Function with reverse mode alone, whose forward pass is the kernel itself."""
+
+        def forward(ctx: Any, *values: Any) -> Any:
+            result = cls._on_cpu(*values)
+            cls._save(ctx, values, _as_tuple(result))
+            return result
+
+        rules = {"forward": staticmethod(forward), "backward": staticmethod(cls.backward)}
+        return type(cls.__name__, (torch.autograd.Function,), rules)
+
+    @classmethod
     def register(cls) -> Callable[..., Any]:
+        """Defines the operator, and gives the function to call it by."""
         name = LIBRARY.define(cls.schema, tags=(torch.Tag.pt2_compliant_tag,))
         overload = getattr(torch.ops.torchmnorm, name).default
-        cls.overload = overload
-        cls.names = private.argument_names(overload)
 
         def backward(ctx: Any, *cotangents: Any) -> Any:
             return cls._backward(ctx, *cotangents)
 
         # Compiled autograd takes no class method.
         cls.backward = staticmethod(backward)  # type: ignore[method-assign]
-
-        def on_cpu(*values: Any) -> Any:
-            a = cls._bind(values)
-            outputs = cls.allocate(a)
-            cls.compute(a, *outputs)
-            return cls._result(outputs)
-
-        LIBRARY.impl(name, on_cpu, "CPU")
-        # No transform is active at this key, so Function.apply's slow preamble can be skipped.
-        base: Any = super(torch.autograd.Function, cls)
+        # No transform is active where these run, so Function.apply's slow preamble is skipped.
+        general: Any = super(torch.autograd.Function, cls)
+        plain: Any = super(torch.autograd.Function, cls._plain_function())
 
         def with_autograd(keys: Any, *values: Any) -> Any:
-            # The Function and its second dispatch cost more than a small batch's kernel.
-            plain = private.goes_to_cpu(keys)
-            return on_cpu(*values) if plain and not _is_recorded(values) else base.apply(*values)
+            if private.under_forward_mode() or not private.goes_to_cpu(keys):
+                return general.apply(*values)
+            return plain.apply(*values) if _needs_backward(values) else cls._on_cpu(*values)
 
+        def invoke(*values: Any, **named: Any) -> Any:
+            if named or not is_plain(*values):
+                return overload(*values, **named)
+            return plain.apply(*values) if _needs_backward(values) else cls._on_cpu(*values)
+
+        cls.overload = overload
+        cls.names = private.argument_names(overload)
+        cls._values_of = attrgetter(*cls.names)
+        cls._invoke = OPERATORS[name] = invoke
+        LIBRARY.impl(name, cls._on_cpu, "CPU")
         LIBRARY.impl(name, with_autograd, "Autograd", with_keyset=True)
         LIBRARY.impl(name, cls.apply, "FuncTorchDynamicLayerFrontMode")
         torch.library.register_fake(
             overload, lambda *values: cls._result(cls.allocate(cls._bind(values))), lib=LIBRARY
         )
-        return overload
+        return invoke

@@ -15,6 +15,7 @@ from torch.distributions import Distribution, LowRankMultivariateNormal, Multiva
 from torch.utils import _pytree
 
 _BELOW_AUTOGRAD = torch._C._after_ADInplaceOrView_keyset
+_functorch = torch._C._functorch
 _CPU = torch.DispatchKey.CPU
 
 
@@ -27,9 +28,11 @@ def under_dispatch_mode() -> bool:
     return torch._C._len_torch_dispatch_stack() > 0
 
 
-def is_legacy_batched(tensor: Tensor) -> bool:
-    """Whether it is a batch of gradients from `autograd.grad(is_grads_batched=True)`."""
-    return torch._C._functorch.is_legacy_batchedtensor(tensor)
+def is_wrapped(tensor: Tensor) -> bool:
+    """Whether it comes from a transform, finished or not, or from `is_grads_batched=True`."""
+    return _functorch.is_functorch_wrapped_tensor(tensor) or _functorch.is_legacy_batchedtensor(
+        tensor
+    )
 
 
 def under_forward_mode() -> bool:
@@ -96,6 +99,11 @@ def register_fields_as_pytree(kind: type[Any], name: str) -> None:
             None,
         ),
     )
+
+
+def is_given_logits(d: Distribution) -> bool:
+    """Whether a Bernoulli, Binomial or NegativeBinomial was given `logits`, and not `probs`."""
+    return "logits" in d.__dict__ and d._param is d.logits  # type: ignore[attr-defined]
 
 
 class _DefaultValidation:

@@ -49,6 +49,19 @@ def test_python_threads():
         assert all(map(torch.equal, pool.map(solve, problems), map(solve, problems)))
 
 
+def test_exit_beside_a_daemon_thread():
+    source = """if True:
+        import threading, time, torch, torchmnorm as tm
+        arguments = None, 0.0, None, 0.5 + 0.5 * torch.eye(20)
+        tm.pmnorm(*arguments, method="ghk")
+        options = {"method": tm.GHK(2**28)}
+        threading.Thread(target=tm.pmnorm, args=arguments, kwargs=options, daemon=True).start()
+        time.sleep(0.3)
+    """
+    folder = Path(tm.__file__).parent.parent
+    assert subprocess.run([sys.executable, "-c", source], cwd=folder, timeout=120).returncode == 0
+
+
 def test_show_config(capsys):
     tm.show_config()
     shown = capsys.readouterr().out

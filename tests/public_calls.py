@@ -1,0 +1,66 @@
+"""Every public call that gives a differentiable tensor, as a function of (x, mean, sigma)."""
+
+import math
+
+import torch
+from torch.distributions import MultivariateNormal, kl_divergence
+
+import torchmnorm as tm
+from tests.helpers import covariance, randn, some_marginals
+
+Box = tm.MultivariateNormalBox
+GIVEN = {"given_ind": [1]}
+
+
+def inputs(dtype=torch.float64):
+    return [t.to(dtype) for t in (randn(4, 3), randn(3), covariance(3))]
+
+
+def _censored(d, x):
+    return d.censored_log_prob(x, torch.where(x > 0, math.inf, x))
+
+
+def _cut(mean, sigma):
+    return Box(mean, sigma).truncate(-5, 6)
+
+
+CALLS = {
+    "dmnorm": lambda x, mean, sigma: tm.dmnorm(x, mean, sigma, **GIVEN),
+    "pmnorm": lambda x, mean, sigma: tm.pmnorm(x - 2, x, mean, sigma, log=True),
+    "pmnorm with error": lambda x, mean, sigma: sum(
+        tm.pmnorm(None, x, mean, sigma, return_error=True)
+    ),
+    "pmnorm given": lambda x, mean, sigma: tm.pmnorm(
+        None, x[:, 1:], mean, sigma, given_x=x[:, :1], **GIVEN
+    ),
+    "pmnorm smooth ghk": lambda x, mean, sigma: tm.pmnorm(
+        None, x, mean, sigma, method=tm.GHK(16, "none", tilt=False, gradient="pathwise")
+    ),
+    "pmnorm marginals": lambda x, mean, sigma: tm.pmnorm(
+        None, x, mean, sigma, marginal=some_marginals(3)
+    ),
+    "cmnorm": lambda x, mean, sigma: tm.cmnorm(mean, sigma, [1], x[:, :1])[0],
+    "rmnorm": lambda x, mean, sigma: tm.rmnorm(2, x, sigma, generator=torch.Generator()),
+    "dmnorm_grad": lambda x, mean, sigma: tm.dmnorm_grad(x, mean, sigma).sigma,
+    "pmnorm_grad": lambda x, mean, sigma: tm.pmnorm_grad(None, x, mean, sigma).mean,
+    "log_cdf_lower": tm.bounds.log_cdf_lower,
+    "log_cdf_grad_upper": lambda x, mean, sigma: tm.bounds.log_cdf_grad_upper(
+        x, mean, 9 * sigma
+    ).log(),
+    "log_prob": lambda x, mean, sigma: Box(mean, precision_matrix=sigma).log_prob(x),
+    "log_cdf": lambda x, mean, sigma: Box(mean, scale_tril=sigma.tril()).log_cdf(x),
+    "censored_log_prob": lambda x, mean, sigma: _censored(Box(mean, sigma), x),
+    "entropy": lambda x, mean, sigma: Box(x, sigma).entropy(),
+    "derived": lambda x, mean, sigma: (
+        Box(mean, sigma).condition([0], x[:, :1]).marginalize([1]).mean
+    ),
+    "kl_divergence": lambda x, mean, sigma: kl_divergence(Box(x, sigma), Box(mean, 2 * sigma)),
+    "kl_divergence from torch's": lambda x, mean, sigma: kl_divergence(
+        MultivariateNormal(x, scale_tril=sigma.tril(), validate_args=False), Box(mean, sigma)
+    ),
+    "truncated log_prob": lambda x, mean, sigma: _cut(mean, sigma).log_prob(x),
+    "truncated mean": lambda x, mean, sigma: _cut(x, sigma).mean,
+    "truncated variance": lambda x, mean, sigma: _cut(mean, sigma).variance,
+    "probit": lambda x, mean, sigma: tm.nn.MultivariateProbitLoss()(x + mean, sigma, x > 0),
+    "multinomial": lambda x, mean, sigma: tm.nn.MultinomialProbit()(x, sigma),
+}

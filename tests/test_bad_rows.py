@@ -10,7 +10,7 @@ MEMBERS = {
     "log_prob": lambda d, x: d.log_prob(x),
     "cdf": lambda d, x: d.cdf(x),
     "log_box_prob": lambda d, x: d.log_box_prob(x - 1, x),
-    "censored_log_prob": lambda d, x: d.censored_log_prob(x, x + tensor([0, 1, INF])),
+    "censored_log_prob": lambda d, x: d.censored_log_prob(x, x.nan_to_num(0) + tensor([0, 1, INF])),
     "condition": lambda d, x: d.condition([0], x[:, :1]).log_cdf(x[:, 1:]),
     "rsample": lambda d, x: d.rsample(),
     "conditional rsample": lambda d, x: d.condition([0], x[:, :1]).rsample(),

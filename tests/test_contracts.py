@@ -9,7 +9,6 @@ import torch
 import torch._lazy.ts_backend
 from torch.distributions import Distribution, MultivariateNormal, kl_divergence
 from torch.fx.experimental.proxy_tensor import make_fx
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
 import torchmnorm as tm
@@ -72,8 +71,10 @@ def lazy():
     return torch.device("lazy")
 
 
-class NoFloat64Away(TorchDispatchMode):
-    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+class NoFloat64Away(torch.overrides.TorchFunctionMode):
+    """Apple's accelerator has no float64."""
+
+    def __torch_function__(self, function, types, arguments=(), options=None):
         result = function(*arguments, **(options or {}))
         for t in result if isinstance(result, (tuple, list)) else [result]:
             assert not (isinstance(t, torch.Tensor) and t.dtype == torch.float64 and not t.is_cpu)
@@ -87,7 +88,7 @@ def test_round_trip_to_another_device(name, lazy):
     expected = f(*at_home)
     with NoFloat64Away():
         value = f(*away)
-        found = gradients(value, away)
+    found = gradients(value, away)
     for a, b in zip([value, *found], [expected, *gradients(expected, at_home)], strict=True):
         assert a.device.type == "lazy" and a.dtype == torch.float32
         close(a.cpu(), b, 1e-4)
@@ -101,8 +102,8 @@ def test_compiled_autograd():
         return (tm.pmnorm(None, x, mean, sigma) + tm.dmnorm(x, mean, sigma, given_ind=[0])).sum()
 
     expected, value = torch.autograd.grad(loss(), (mean, sigma)), loss()
-    with torch._dynamo.config.patch(compiled_autograd=True):
-        torch.compile(lambda v: v.backward(), backend="aot_eager")(value)
+    with torch._dynamo.compiled_autograd._enable(torch.compile(backend="eager", fullgraph=True)):
+        value.backward()
     close(mean.grad, expected[0])
     close(sigma.grad, expected[1])
 

@@ -137,7 +137,7 @@ def private_torch_names(tree):
             roots |= {alias.asname or alias.name for alias in node.names}
     names = []
     for node in ast.walk(tree):
-        if isinstance(node, ast.Attribute):
+        if isinstance(node, ast.Attribute) and "(" not in ast.unparse(node):
             names.append(ast.unparse(node))
         elif isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]

@@ -1,8 +1,8 @@
-"""Makes a `torch.autograd.Function` and a torch operator from one class.
+"""Makes a torch operator, with derivatives of every order and mode, from one class of rules.
 
 `torch.library.register_autograd` gives reverse mode alone, and silent zeros in forward mode, while
 Dynamo cannot trace a Function that has a `jvp`. So callers see only the operator, which compiles
-and exports as one node, and the dispatcher enters the Function for autograd and for `torch.func`.
+and exports as one node, and the dispatcher enters a Function for autograd and for `torch.func`.
 
 A plain eager call goes round the dispatcher, which costs more than a small batch's kernel.
 """
@@ -10,25 +10,33 @@ A plain eager call goes round the dispatcher, which costs more than a small batc
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from operator import attrgetter
-from types import SimpleNamespace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.overrides import has_torch_function
 
 from torchmnorm._plumbing import private
+from torchmnorm._plumbing.autograd import as_result, as_tuple, general_function, plain_function
 
 LIBRARY = torch.library.Library("torchmnorm", "DEF")
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
-Arguments = SimpleNamespace
 Gradients = Mapping[str, Tensor | None]
 Outputs = tuple[Tensor, ...]
 #: Each operator's function by its name, for the modules that the operator's own file imports.
 OPERATORS: dict[str, Callable[..., Any]] = {}
+
+
+class Arguments:
+    """An operator's arguments by name. The compiler cannot trace a SimpleNamespace."""
+
+    def __init__(self, /, **values: Any) -> None:
+        self.__dict__.update(values)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
 
 
 def is_eager(tensor: Tensor) -> bool:
@@ -59,7 +67,8 @@ def is_plain(*values: Any) -> bool:
 
 def replace(a: Arguments, **changes: Any) -> Arguments:
     changed = Arguments()
-    vars(changed).update(vars(a), **changes)
+    changed.__dict__.update(a.__dict__)
+    changed.__dict__.update(changes)
     return changed
 
 
@@ -75,11 +84,7 @@ def _needs_backward(values: Sequence[Any]) -> bool:
     return False
 
 
-def _as_tuple(result: Any) -> Outputs:
-    return result if isinstance(result, tuple) else (result,)
-
-
-class Operator(torch.autograd.Function):
+class Operator:
     """A subclass gives a schema and five rules, which take the arguments by name.
 
     Rules for derivatives are written with differentiable operators, so every order follows.
@@ -90,7 +95,6 @@ class Operator(torch.autograd.Function):
     names: ClassVar[list[str]]
     overload: ClassVar[Callable[..., Any]]
     _invoke: ClassVar[Callable[..., Any]]
-    _values_of: ClassVar[Callable[[Arguments], Any]]
 
     @classmethod
     def allocate(cls, a: Arguments) -> Outputs:
@@ -125,140 +129,50 @@ class Operator(torch.autograd.Function):
 
     @classmethod
     def call(cls, a: Arguments) -> Outputs:
-        return _as_tuple(cls._invoke(*_as_tuple(cls._values_of(a))))
+        return as_tuple(cls._invoke(*[getattr(a, name) for name in cls.names]))
 
     @classmethod
-    def _bind(cls, values: Sequence[Any]) -> Arguments:
+    def bind(cls, values: Sequence[Any]) -> Arguments:
         a = Arguments()
-        vars(a).update(zip(cls.names, values, strict=True))
+        a.__dict__.update(dict(zip(cls.names, values, strict=True)))
         return a
 
     @classmethod
-    def _result(cls, outputs: Sequence[Tensor]) -> Any:
-        return tuple(outputs) if len(outputs) > 1 else outputs[0]
-
-    @classmethod
-    def _on_cpu(cls, *values: Any) -> Any:
-        a = cls._bind(values)
+    def on_cpu(cls, *values: Any) -> Any:
+        a = cls.bind(values)
         outputs = cls.allocate(a)
         cls.compute(a, *outputs)
-        return cls._result(outputs)
-
-    @classmethod
-    def forward(cls, *values: Any) -> Any:
-        with private.below_autograd():
-            return cls.overload(*values)
-
-    @classmethod
-    def _save(cls, ctx: Any, inputs: Sequence[Any], outputs: Outputs) -> list[Tensor]:
-        """Keeps what `_restore` needs for a backward pass, and gives the tensors among `inputs`."""
-        ctx.places = [place for place, value in enumerate(inputs) if isinstance(value, Tensor)]
-        ctx.constants = list(inputs)
-        tensors = [inputs[place] for place in ctx.places]
-        for place in ctx.places:
-            ctx.constants[place] = None
-        if any(ctx.needs_input_grad):
-            ctx.save_for_backward(*tensors, *cls.kept(outputs))
-        ctx.set_materialize_grads(False)
-        return tensors
-
-    @classmethod
-    def setup_context(cls, ctx: Any, inputs: Sequence[Any], output: Any) -> None:
-        outputs = _as_tuple(output)
-        ctx.save_for_forward(*cls._save(ctx, inputs, outputs), *outputs)
-
-    @classmethod
-    def _restore(cls, ctx: Any, saved: Sequence[Any]) -> tuple[Arguments, Outputs]:
-        values = list(ctx.constants)
-        for place, tensor in zip(ctx.places, saved, strict=False):
-            values[place] = tensor
-        return cls._bind(values), tuple(saved[len(ctx.places) :])
-
-    @classmethod
-    def _backward(cls, ctx: Any, *cotangents: Any) -> Any:
-        wishes = zip(cls.names, ctx.needs_input_grad, strict=True)
-        needed = [name for name, wish in wishes if wish and name in cls.differentiable]
-        gradients: Gradients = {}
-        if needed and any(c is not None for c in cotangents):
-            gradients = cls.pull(*cls._restore(ctx, ctx.saved_tensors), cotangents, needed)
-        return tuple([gradients.get(name) if name in needed else None for name in cls.names])
-
-    @classmethod
-    def jvp(cls, ctx: Any, *tangents: Any) -> Any:
-        # torch runs this with forward mode off, which would hide it from an outer jacfwd and give
-        # silent zeros. Turn it on again, and strip this level's tangents to end the recursion.
-        with private.forward_mode_enabled():
-            saved = [
-                t if t is None else forward_ad.unpack_dual(t, level=0).primal
-                for t in ctx.saved_tensors
-            ]
-            a, outputs = cls._restore(ctx, saved)
-            moved = {
-                name: tangent.double()
-                for name, tangent in zip(cls.names, tangents, strict=True)
-                if tangent is not None and name in cls.differentiable
-            }
-            found = cls.push(a, outputs, moved) if moved else [None] * len(outputs)
-            return cls._result(
-                [
-                    torch.zeros_like(output) if t is None else t.expand_as(output).contiguous()
-                    for output, t in zip(outputs, found, strict=True)
-                ]
-            )
-
-    @classmethod
-    def vmap(cls, info: Any, in_dims: Sequence[Any], *values: Any) -> Any:
-        dims = {n: d for n, d in zip(cls.names, in_dims, strict=True) if isinstance(d, int)}
-        a = cls._bind(values)
-        a = replace(a, **{name: getattr(a, name).movedim(d, 0) for name, d in dims.items()})
-        outputs = cls.batch(a, info.batch_size, set(dims))
-        return cls._result(outputs), (0,) * len(outputs) if len(outputs) > 1 else 0
-
-    @classmethod
-    def _plain_function(cls) -> Any:
-        """A Function with reverse mode alone, whose forward pass is the kernel itself."""
-
-        def forward(ctx: Any, *values: Any) -> Any:
-            result = cls._on_cpu(*values)
-            cls._save(ctx, values, _as_tuple(result))
-            return result
-
-        rules = {"forward": staticmethod(forward), "backward": staticmethod(cls.backward)}
-        return type(cls.__name__, (torch.autograd.Function,), rules)
+        return as_result(outputs)
 
     @classmethod
     def register(cls) -> Callable[..., Any]:
         """Defines the operator, and gives the function to call it by."""
         name = LIBRARY.define(cls.schema, tags=(torch.Tag.pt2_compliant_tag,))
         overload = getattr(torch.ops.torchmnorm, name).default
-
-        def backward(ctx: Any, *cotangents: Any) -> Any:
-            return cls._backward(ctx, *cotangents)
-
-        # Compiled autograd takes no class method.
-        cls.backward = staticmethod(backward)  # type: ignore[method-assign]
+        general = general_function(cls)
         # No transform is active where these run, so Function.apply's slow preamble is skipped.
-        general: Any = super(torch.autograd.Function, cls)
-        plain: Any = super(torch.autograd.Function, cls._plain_function())
+        apply_general = super(torch.autograd.Function, general).apply  # type: ignore[misc]
+        apply_plain = super(torch.autograd.Function, plain_function(cls)).apply  # type: ignore[misc]
+
+        def directly(*values: Any) -> Any:
+            return apply_plain(*values) if _needs_backward(values) else cls.on_cpu(*values)
 
         def with_autograd(keys: Any, *values: Any) -> Any:
-            if private.under_forward_mode() or not private.goes_to_cpu(keys):
-                return general.apply(*values)
-            return plain.apply(*values) if _needs_backward(values) else cls._on_cpu(*values)
+            watched = private.under_forward_mode() or not private.goes_to_cpu(keys)
+            return apply_general(*values) if watched else directly(*values)
 
         def invoke(*values: Any, **named: Any) -> Any:
             if named or not is_plain(*values):
                 return overload(*values, **named)
-            return plain.apply(*values) if _needs_backward(values) else cls._on_cpu(*values)
+            return directly(*values)
 
         cls.overload = overload
         cls.names = private.argument_names(overload)
-        cls._values_of = attrgetter(*cls.names)
         cls._invoke = OPERATORS[name] = invoke
-        LIBRARY.impl(name, cls._on_cpu, "CPU")
+        LIBRARY.impl(name, cls.on_cpu, "CPU")
         LIBRARY.impl(name, with_autograd, "Autograd", with_keyset=True)
-        LIBRARY.impl(name, cls.apply, "FuncTorchDynamicLayerFrontMode")
+        LIBRARY.impl(name, general.apply, "FuncTorchDynamicLayerFrontMode")
         torch.library.register_fake(
-            overload, lambda *values: cls._result(cls.allocate(cls._bind(values))), lib=LIBRARY
+            overload, lambda *values: as_result(cls.allocate(cls.bind(values))), lib=LIBRARY
         )
         return invoke

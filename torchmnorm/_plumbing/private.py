@@ -16,7 +16,7 @@ from torch.utils import _pytree
 
 _BELOW_AUTOGRAD = torch._C._after_ADInplaceOrView_keyset
 _functorch = torch._C._functorch
-_CPU = torch.DispatchKey.CPU
+_CPU, _PRE_DISPATCH = torch.DispatchKey.CPU, torch.DispatchKey.PreDispatch
 
 
 def under_transform() -> bool:
@@ -25,7 +25,8 @@ def under_transform() -> bool:
 
 
 def under_dispatch_mode() -> bool:
-    return torch._C._len_torch_dispatch_stack() > 0
+    before_dispatch = torch._C._dispatch_tls_is_dispatch_key_included(_PRE_DISPATCH)
+    return before_dispatch or torch._C._len_torch_dispatch_stack() > 0
 
 
 def is_wrapped(tensor: Tensor) -> bool:

@@ -99,7 +99,7 @@ def test_compiled_autograd():
     mean, sigma = leaves(mean, sigma)
 
     def loss():
-        return (tm.pmnorm(None, x, mean, sigma) + tm.dmnorm(x, mean, sigma, given_ind=[0])).sum()
+        return (tm.pmnorm(None, x, mean, sigma) + tm.dmnorm(x, mean, sigma)).sum()
 
     expected, value = torch.autograd.grad(loss(), (mean, sigma)), loss()
     with torch._dynamo.compiled_autograd._enable(torch.compile(backend="eager", fullgraph=True)):

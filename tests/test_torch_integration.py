@@ -9,33 +9,28 @@ import torch
 
 import torchmnorm as tm
 from tests.helpers import INF, NAN, close, covariance, leaves, mixed_box, randn, some_marginals
-from torchmnorm._methods import box_options
+from torchmnorm._methods import BoxRequest
 
 
 def samples():
     """Arguments for every operator."""
     lower, upper, mean, sigma = leaves(*mixed_box(4, 3), randn(1, 3), covariance(3, 2))
     index, weight = torch.tensor([0, 1, 1, 0]), randn(4).requires_grad_()
-    box = (
-        lower,
-        upper,
-        mean,
-        sigma,
-        index,
-        *box_options("auto", 3, 52, True, True, True, False),
-        "a b c",
-    )
+    rows, wanted = (lower, upper, mean, sigma, index), [False, True, True, True]
+    options = ("auto", [], 0.0, None, *BoxRequest(52, log=True, validate=True, error=True))
+    known = torch.ops.torchmnorm.probability(*rows, *options)[0].detach()
+    format_1 = (*rows, [0, 0, 1, 1, 0, 0, 52, 1, 1, 1, 0], 0.0, None, "a b c")
+    own_rows = (*mixed_box(2, 2), randn(2, 2), covariance(2, 2), None)
+    along_mean = (None, None, *leaves(randn(2, 2)), None)
     density = (*leaves(randn(4, 3)), mean, sigma, index, False, 52, True, True, "a b c")
-    truncated = (*(t.detach() for t in box[:4]), index, 52, True, "a b c")
+    truncated = (*(t.detach() for t in rows[:4]), index, 52, True, "a b c")
     (left,) = leaves(-1 - randn(4, 3).abs())
     return {
-        "box": box,
-        "box_gradient": (
-            weight,
-            torch.ops.torchmnorm.box(*box)[0].detach(),
-            [False, True, True, True],
-            *box,
-        ),
+        "probability": (*rows, *options),
+        "probability_gradient": (weight, known, wanted, *rows, *options),
+        "probability_curvature": (*along_mean, wanted, *own_rows, *options),
+        "box": format_1,
+        "box_gradient": (weight, known, wanted, *format_1),
         "density": density,
         "density_gradient": (weight, [True, False, True], *density),
         "sweep": (
@@ -59,14 +54,8 @@ def samples():
     }
 
 
-OPERATORS = sorted(
-    name.split("::")[1]
-    for name in torch._C._dispatch_get_all_op_names()
-    if name.startswith("torchmnorm::")
-)
-
-
-@pytest.mark.parametrize("name", OPERATORS)
+# A feature's operators are checked in its own file.
+@pytest.mark.parametrize("name", samples())
 def test_opcheck(name):
     results = torch.library.opcheck(
         getattr(torch.ops.torchmnorm, name).default, tuple(samples()[name])

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torchmnorm._methods import BoxMethod, BoxRequest, decode
 from torchmnorm._methods.base import Routing
 from torchmnorm._plumbing.extension import run_kernel
 from torchmnorm._plumbing.faults import raise_fault, warn_of_doubts
-from torchmnorm._plumbing.operator import Arguments
+from torchmnorm._plumbing.operator import OPERATORS, Arguments
 from torchmnorm._plumbing.rows import contiguous, eigenvalue_tolerance
 
 INPUTS = ("lower", "upper", "mean", "sigma")
@@ -35,7 +34,7 @@ def integrate(
     """Each row's probability, and its error bound, which is empty unless it is requested."""
     options = method._encode(sigma.shape[-1])
     rows = (lower, upper, mean, sigma, index)
-    return torch.ops.torchmnorm.probability.default(*rows, method._name, *options, *request)
+    return OPERATORS["probability"](*rows, method._name, *options, *request)
 
 
 def method_of(a: Arguments) -> BoxMethod:

@@ -5,14 +5,16 @@
 
 namespace tmn::TMN_TARGET {
 
-// The value's error is the square of the tolerance, and the gradient's about a tenth of it. So EP's
-// gradient agrees with its value to 1e-7, and that of "auto" well within the error of either.
-constexpr Convergence kEpConvergence{1e-6, 200}, kAutoConvergence{1e-3, 15};
+// A pass gains about a digit. The gradient's error is a tenth of the tolerance, and the value's its
+// square. So EP's gradient agrees with its value to 1e-5, and that of "auto" within its own error.
+constexpr Convergence kEpConvergence{1e-4, 200}, kAutoConvergence{2e-3, 15};
 // A central difference divides the gradient's error by its step of 2e-4.
 constexpr Convergence kPairedConvergence{1e-10, 200};
 
-// The largest bound at which "auto" keeps EP's estimate.
-inline double ep_allowance(int64_t size) { return size <= 25 ? 3e-2 : 1e-1; }
+// The largest bound at which "auto" keeps EP's estimate. The bound is typically ten times the
+// error. Measured on the rows behind that bound (see ep/tuning.h): the worst error kept is about a
+// third of this, and at least 96 in 100 rows of a probit likelihood are kept.
+inline double ep_allowance(int64_t size) { return 2.4e-4 * double(clamp_count(size, 10, 100)); }
 
 // Below this sum of outside masses, the limits may be so far out that Mehler's series has not begun
 // to converge, and EP's bound says nothing of 1 - P.

@@ -31,7 +31,7 @@ class Pairs {
   explicit Pairs(const Cavities<Layout>& cavities) : cavities_(cavities) {}
 
   Correction<Layout> correction() const {
-    V total = 0, sizes = 0, tails = 0, triples = 0;
+    V total = 0, sizes = 0, fourths = 0, tails = 0;
     for (int64_t i = 0; i < cavities_.size; ++i) {
       Entry own[kMehlerOrder + 1];
       read_own(i, own);
@@ -46,11 +46,14 @@ class Pairs {
         const V x = series * square * r;
         product *= 1.0 + max(V(kLeastPairTerm), x);
         sizes += abs(x);
+        fourths = fma(abs(own[4] * hermite(4, j)), square * square, fourths);
         tails = fma(last, abs(power<kMehlerOrder - 1>(r)), tails);
       }
       total += log(product);
     }
-    return {Layout::sum(total), Layout::sum(sizes + 0.0 * triples + 0.0 * tails)};
+    const V bound = kBoundOnTerms * sizes + kBoundOnFourths * fourths + kBoundOnTails * tails +
+                    kBoundOnCoherence * coherence();
+    return {Layout::sum(total), Layout::sum(bound)};
   }
 
   // The correction's derivatives: in R, as a full symmetric matrix, and in g.
@@ -96,6 +99,21 @@ class Pairs {
       const V half = power<N / 2>(x);
       return N % 2 ? half * half * x : half * half;
     }
+  }
+
+  // The sum of |k4_i| u_i^2, for u_i the sum of R_ij^2 k3_j. It stands for the leading terms in
+  // triples, which add up where the skews agree in sign, as in a CDF, and cancel among labels.
+  V coherence() const {
+    V sum = 0;
+    for (int64_t i = 0; i < cavities_.size; i += Layout::kStep) {
+      V u = 0;
+      for (int64_t j = 0; j < cavities_.size; ++j) {
+        const V r = Layout::load(cavities_.coupling[j] + i);
+        u = fma(r * r, V(cavities_.hermite[3][j]), u);
+      }
+      sum = fma(abs(24.0 * hermite(4, i)), (6.0 * u) * (6.0 * u), sum);
+    }
+    return sum;
   }
 
   TMN_INLINE V hermite(int n, int64_t j) const { return Layout::load(cavities_.hermite[n] + j); }

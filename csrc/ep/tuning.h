@@ -13,6 +13,13 @@ constexpr int64_t kMostAcrossRows = 48;
 // rest of the series is far below the error that the correction leaves.
 constexpr int kMehlerOrder = 16;
 
+// The bound on the error that the correction leaves weighs the sizes of its terms, of their fourth
+// and last powers, and of the terms in triples. Fitted to cover 99% of 1,764 rows of 6 to 100
+// components: labels, ordinal cells and CDFs on factor, Wishart, autoregressive and kernel
+// matrices.
+constexpr double kBoundOnTerms = 0.05, kBoundOnFourths = 1, kBoundOnTails = 5;
+constexpr double kBoundOnCoherence = 0.03;
+
 // A site leaves at least this share of its cavity's variance, so that no covariance underflows.
 // The value changes by a term of this order.
 constexpr double kLeastVarianceShare = 1e-30;

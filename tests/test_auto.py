@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import torchmnorm as tm
 from tests.helpers import INF, NAN, close, covariance, equicorrelated, leaves, mixed_box, randn
@@ -132,8 +133,5 @@ def test_hessians_take_any_dimension_and_spare_shared_arguments_a_bad_row():
     mean, sigma = leaves(torch.zeros(70).double())[0], torch.eye(70).double()
     value = tm.pmnorm(lower, upper, mean, sigma, log=True, validate=False)[0]
     (slope,) = torch.autograd.grad(value, mean, create_graph=True)
-    variance = [
-        tm.TruncatedMultivariateNormal([0], [[1]], a, b).variance
-        for a, b in zip(lower[0], upper[0], strict=True)
-    ]
-    close(torch.autograd.grad(slope.sum(), mean)[0], torch.cat(variance) - 1, 1e-6)
+    variance = stats.truncnorm.var(lower[0].numpy(), upper[0].numpy())
+    close(torch.autograd.grad(slope.sum(), mean)[0], variance - 1, 1e-6)

@@ -10,7 +10,7 @@ from scipy import stats
 
 import torchmnorm as tm
 from tests.helpers import INF, NAN, close, covariance, equicorrelated, leaves, mixed_box, randn
-from tests.reference import cases, errors, exact, families, gradient_error, oracle
+from tests.reference import cases, errors, families, gradient_error, oracle
 
 pytestmark = pytest.mark.kernels
 METHODS = [tm.EP(pairs=False), tm.EP()]
@@ -93,12 +93,24 @@ def test_independent_components_are_exact(method, m):
 
 
 @pytest.mark.parametrize("regime", ["far tail", "narrow"])
-@pytest.mark.parametrize("seed", range(5))
-def test_far_tails_and_narrow_boxes(regime, seed):
-    case = cases.one_factor_case(np.random.default_rng(seed), 8, regime)
+def test_far_tails_and_narrow_boxes(regime):
+    case = cases.one_factor_case(np.random.default_rng(0), 8, regime)
     value, gradient, bound = errors(case, method="ep")
     assert value <= bound + 1e-12 * abs(case["log_p"])
     assert value < 3e-3 + 1e-12 * abs(case["log_p"]) and gradient < 2e-2
+
+
+@pytest.mark.parametrize("distance", [5, 30, 1e3, 1e6])
+@pytest.mark.parametrize("width", [INF, 1, 1e-2, 1e-9])
+def test_tails_and_widths_against_quadrature(distance, width):
+    lower, sigma = distance * randn(4, 4), covariance(4)
+    upper = lower + torch.tensor([width, INF, width, INF])
+    found, exact = (
+        tm.pmnorm_grad(lower, upper, None, sigma, log=True, method=m) for m in ("ep", "gassmann")
+    )
+    assert ((found.value - exact.value).abs() < 3e-3 + 1e-9 * exact.value.abs()).all()
+    for a, b in ((found.mean, exact.mean), (found.sigma, exact.sigma)):
+        assert (a - b).abs().max() < 2e-3 * b.abs().max()
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -174,8 +186,9 @@ def test_a_pair_is_exact():
 
 
 def test_the_bound_shows_where_it_is_weak():
-    value, bound = log_p(None, 0, None, equicorrelated(20, 0.5), return_error=True)
-    assert 1e-3 < abs(value + np.log(21)) < bound
+    case = families.process(0, 100, 0.98, 0.1)
+    value, bound = log_p(case["lower"], case["upper"], None, case["sigma"], return_error=True)
+    assert 1e-2 < abs(value - case["log_p"]) < bound
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -204,6 +217,8 @@ def test_the_sigma_gradient_is_right():
     loadings, diag = np.linspace(-0.8, 0.9, 9), np.linspace(0.5, 1, 9)
     lower, upper = (limit.numpy() for limit in mixed_box(9))
     case = {"sigma": np.outer(loadings, loadings) + np.diag(diag)}
-    case |= exact.one_factor(lower, upper, loadings, diag)
+    case |= oracle.factor(lower, upper, loadings[:, None], diag)
     found = tm.pmnorm_grad(lower, upper, None, case["sigma"], log=True, method="ep")
-    assert gradient_error(case, found.lower, found.upper, found.sigma) < 1e-3
+    assert (
+        gradient_error(case, *(t.numpy() for t in (found.lower, found.upper, found.sigma))) < 1e-3
+    )

@@ -98,10 +98,12 @@ def test_auto_leaves_the_pathwise_gradient_near_a_singular_matrix(log):
     scores = (t[0].numpy() for t in (found.lower, found.upper, found.sigma))
     scale = 1 if log else np.exp(case["log_p"])
     assert gradient_error(case, *(score / scale for score in scores)) < 2e-3
-    pathwise = tm.pmnorm_grad(
-        lower, upper, None, sigma, log=log, method=tm.GHK(gradient="pathwise")
+    drawn, pathwise = (
+        tm.pmnorm_grad(lower, upper, None, sigma, log=log, method=tm.GHK(gradient=gradient))
+        for gradient in ("auto", "pathwise")
     )
-    assert torch.equal(found.sigma[1], pathwise.sigma[1])
+    assert torch.equal(drawn.sigma[0], found.sigma[0])
+    assert torch.equal(drawn.sigma[1], pathwise.sigma[1])
 
 
 def test_auto_warns_where_the_closed_form_would_be_too_slow():

@@ -135,10 +135,13 @@ void differentiate_outside(const Box& box, V log_q, M active, bool second, const
                            Derivatives& out) {
   const M narrow = active & is_narrow(box);
   const M apart = active & ~narrow & ((log_q < kRemote) | V::first_lanes(box.m == 1 ? kLanes : 0));
-  // The derivatives of 1 - P are those of -P. The closed form takes any divisor; the rule for a
-  // narrow box divides by P itself.
-  V log_divisor = log_q;
-  if (any(narrow)) log_divisor = select(narrow, log_prob(box, narrow, -kInf, context).value, log_q);
+  // The derivatives of 1 - P are those of -P. The closed form is accurate relative to its divisor,
+  // so it takes the smaller of P and 1 - P; the rule for a narrow box divides by P itself.
+  const V p = one_minus_exp_neg(-log_q);
+  V log_divisor = select(p > 1e-300, min(log(p), log_q), log_q);
+  if (any(narrow)) {
+    log_divisor = select(narrow, log_prob(box, narrow, -kInf, context).value, log_divisor);
+  }
   const M counts = active & ~apart & (log_divisor > -kInf);
   differentiate(box, log_divisor, counts, second, context, out);
   const V factor = -exp_full(log_divisor - log_q);

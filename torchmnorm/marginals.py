@@ -11,7 +11,7 @@ from torchmnorm import _ops
 from torchmnorm._arguments import Reader, TensorLike
 from torchmnorm._limits import MAX_PGN_DEGREE
 from torchmnorm._ops.special import SQRT_2PI, log_cdf, log_normal_pdf
-from torchmnorm._ops.student import student_log_pdf
+from torchmnorm._ops.student import NORMAL_DF, student_log_pdf
 
 __all__ = ["PGN", "Logistic", "Marginal", "Normal", "StudentT"]
 
@@ -164,8 +164,8 @@ class StudentT(_ByTail):
 
     @staticmethod
     def _unpack(params: Tensor) -> tuple[Tensor, Tensor]:
-        """df, and the sd of the usual t. From 1e30 on it is normal to the last digit."""
-        df = params[..., 0].clamp(max=1e30)
+        """df, and the sd of the usual t."""
+        df = params[..., 0].clamp(max=NORMAL_DF)
         return df, (df / (df - 2)).sqrt()
 
     def log_pdf(self, x: Tensor, params: Tensor) -> Tensor:
@@ -185,7 +185,9 @@ def _polynomial(coefficients: list[Tensor], x: Tensor) -> Tensor:
 
 
 class PGN(_ByTail):
-    """The marginal with density proportional to (1 + c1 x + ... + ck x^k)^2 phi(x), standardised.
+    """The marginal of Phillips, Gallant and Nychka (PGN), standardised.
+
+    Its density is proportional to (1 + c1 x + ... + ck x^k)^2 phi(x).
 
     Args:
         coefficients: ``c1`` to ``ck`` as ``(..., k)``, with ``k`` at most 16.

@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from torchmnorm._arguments import broadcast_batches
+from torchmnorm._ops.margins import aligned_for_batch
 from torchmnorm._ops.special import LOG_SQRT_2PI
+from torchmnorm._plumbing import transforms
 from torchmnorm._plumbing.extension import run_kernel
-from torchmnorm._plumbing.operator import Arguments, Gradients, Operator, Outputs, doubles, replace
+from torchmnorm._plumbing.operator import Arguments, Gradients, Operator, Outputs, doubles
 
 _MAX_ORDER = 4  # kMaxStudentOrder in csrc/api.h
+NORMAL_DF = 1e30  # from here on, t is normal to the last digit
 
 
 def _log_constant(df: Tensor) -> Tensor:
@@ -43,7 +46,7 @@ def _slope_in_t(t: Tensor, df: Tensor, order: int) -> Tensor:
     if order == 0:
         return (student_log_pdf(t, df) - student_log_cdf(t, df, 0)).exp()
     t, df = torch.broadcast_tensors(t, df)
-    return torch.func.grad(lambda df: _slope_in_t(t, df, order - 1).sum())(df)
+    return transforms.grad(lambda df: _slope_in_t(t, df, order - 1).sum())(df)
 
 
 class StudentLogCdf(Operator):
@@ -84,12 +87,7 @@ class StudentLogCdf(Operator):
 
     @classmethod
     def batch(cls, a: Arguments, size: int, batched: set[str]) -> Outputs:
-        rank = max(getattr(a, name).ndim - (name in batched) for name in cls.differentiable)
-        aligned = {}
-        for name in batched:
-            tensor = getattr(a, name)
-            aligned[name] = tensor.reshape(size, *[1] * (rank + 1 - tensor.ndim), *tensor.shape[1:])
-        return cls.call(replace(a, **aligned))
+        return cls.call(aligned_for_batch(a, cls.differentiable, batched))
 
 
 student_log_cdf = StudentLogCdf.register()

@@ -1,4 +1,4 @@
-"""The map between one component with a marginal and its normal score."""
+"""The map between one component with a standardised marginal and its normal score."""
 
 from __future__ import annotations
 
@@ -8,10 +8,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmnorm import _ops
 from torchmnorm._arguments import Reader
+from torchmnorm._copula.numerics import (
+    asinh,
+    guarded,
+    may_hold,
+    score_of_tail,
+    sinh_and_cosh,
+    solve_score,
+)
 from torchmnorm._ops.special import log_cdf, log_normal_pdf
-from torchmnorm._plumbing.operator import is_eager
 from torchmnorm.marginals import Marginal, Normal
 
 # One per component: its marginal and that marginal's parameters, or None if it is normal.
@@ -42,14 +48,6 @@ def read_marginals(reader: Reader, marginal: Any, m: int) -> Marginals:
     return found if any(entry is not None for entry in found) else []
 
 
-def _may_hold(mask: Tensor) -> bool:
-    return not is_eager(mask) or bool(mask.any())
-
-
-def _guarded(special: Tensor, x: Tensor, stand_in: float = 0) -> Tensor:
-    return torch.where(special, stand_in, x) if _may_hold(special) else x
-
-
 class Margin(NamedTuple):
     """A component that is `loc + sd * marginal`. Where it is `constant`, `sd` stands at 1."""
 
@@ -61,29 +59,27 @@ class Margin(NamedTuple):
 
     def _standard_score(self, x: Tensor) -> Tensor:
         """Phi^-1(F(x)), from the nearer tail in log space."""
-        tail, right = self.marginal._nearer_tail(x, self.params)
-        z = _ops.log_quantile(tail)
-        return torch.where(right, -z, z)
+        return score_of_tail(*self.marginal._nearer_tail(x, self.params))
 
     def _log_slope(self, x: Tensor, z: Tensor) -> Tensor:
         return self.marginal.log_pdf(x, self.params) - log_normal_pdf(z)
 
     def _standardised(self, value: Tensor) -> Tensor:
-        return (_guarded(value.isinf(), value) - self.loc) / self.sd
+        return (guarded(value.isinf(), value) - self.loc) / self.sd
 
     def score(self, value: Tensor) -> Tensor:
         x = self._standardised(value)
         z = self._standard_score(x)
-        if _may_hold(self.constant):
+        if may_hold(self.constant):
             z = torch.where(self.constant, x, z)
         infinite = value.isinf()
-        return torch.where(infinite, value.detach(), z) if _may_hold(infinite) else z
+        return torch.where(infinite, value.detach(), z) if may_hold(infinite) else z
 
     def log_jacobian(self, value: Tensor, z: Tensor) -> Tensor:
         """log dz/dvalue, and 0 where the score is infinite."""
         infinite = z.isinf()
-        log_slope = self._log_slope(self._standardised(value), _guarded(infinite, z))
-        return _guarded(infinite, log_slope - self.sd.log())
+        log_slope = self._log_slope(self._standardised(value), guarded(infinite, z))
+        return guarded(infinite, log_slope - self.sd.log())
 
     def interval(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """The limits' scores, less an origin if one is given.
@@ -95,7 +91,7 @@ class Margin(NamedTuple):
         finite = low.isfinite() & high.isfinite() & ~self.constant
         size = low.abs().clamp(min=1)
         narrow = finite & (((upper - lower) * size < 1e-4 * self.sd) | (high - low < 1e-9 * size))
-        if not _may_hold(narrow):
+        if not may_hold(narrow):
             return low, high, None
         start, stop = (torch.where(narrow, limit, self.loc) for limit in (lower, upper))
         origin, width = torch.where(narrow, low, 0), (stop - start) / self.sd
@@ -117,20 +113,14 @@ class Margin(NamedTuple):
         return self.loc + torch.where(self.constant, 0, self.sd * x)
 
     def _solve(self, z: Tensor) -> Tensor:
-        """Newton's method in asinh(x), which suits heavy tails too, inside a shrinking bracket."""
+        """The standard value with the score z, sought in asinh(x), which suits heavy tails too."""
         z = z + torch.zeros_like(self.params.sum(-1))
         # Cantelli's inequality: with variance 1, a tail of p starts within 1 / sqrt(p).
         low, high = -1 + 0.5 * log_cdf(z), 1 - 0.5 * log_cdf(-z)
-        u, unsettled = (z + (1 + z * z).sqrt()).log().clamp(low, high), z.isfinite()
-        for _ in range(60):
-            growth = u.exp()
-            x, cosh = 0.5 * (growth - 1 / growth), 0.5 * (growth + 1 / growth)
+
+        def score(u: Tensor) -> tuple[Tensor, Tensor]:
+            x, stretch = sinh_and_cosh(u)
             reached = self._standard_score(x)
-            low, high = torch.where(reached < z, u, low), torch.where(reached > z, u, high)
-            newton = u - (reached - z) * (-self._log_slope(x, reached)).exp() / cosh
-            unsettled = unsettled & ((reached - z).abs() > 1e-9)
-            inside = (newton > low) & (newton < high)
-            u = torch.where(unsettled, torch.where(inside, newton, 0.5 * (low + high)), u)
-            if not _may_hold(unsettled):
-                break
-        return x
+            return reached, self._log_slope(x, reached).exp() * stretch
+
+        return sinh_and_cosh(solve_score(score, z, asinh(z).clamp(low, high), low, high))[0]

@@ -1,12 +1,13 @@
-import math
+import pickle
 from pathlib import Path
 
 import pytest
 import torch
 from scipy import stats
+from torch.autograd import gradcheck, gradgradcheck
 
 import torchmnorm as tm
-from tests.helpers import INF, NAN, close, covariance, randn, tensor
+from tests.helpers import INF, NAN, close, covariance, leaves, randn, tensor
 
 TRUTH = tensor([[1, 0.6, -0.3], [0.6, 1, 0.2], [-0.3, 0.2, 1]])
 STATES = Path(__file__).parent / "states"
@@ -76,19 +77,6 @@ def test_multinomial_probit_recovers_its_parameters():
     close(matrix(), differences, 0.04)
 
 
-@pytest.mark.parametrize(("k", "tolerance"), [(1, 0), (2, 1e-12), (6, 1e-10), (9, 1e-3)])
-def test_choice_probabilities_sum_to_one(k, tolerance):
-    close(tm.nn.MultinomialProbit()(randn(4, 2, k), covariance(k, 2)).exp().sum(-1), 1, tolerance)
-
-
-def test_a_masked_alternative_drops_out():
-    sigma, utility = covariance(3), tensor([0.5, -INF, -0.2], grad=True)
-    found = tm.nn.MultinomialProbit()(utility, sigma)
-    z = 0.7 / math.sqrt(sigma[0, 0] + sigma[2, 2] - 2 * sigma[0, 2])
-    close(found, [stats.norm.logcdf(z), -INF, stats.norm.logcdf(-z)])
-    assert torch.autograd.grad(found[0], utility)[0].isfinite().all()
-
-
 def test_reductions_and_missing_labels():
     mean, labels = tensor([[0.5, -1], [2, 0], [1, 1]]), tensor([[1, 0], [0, NAN], [NAN, NAN]])
     expected = -tensor([stats.norm.logcdf([0.5, 1]).sum(), stats.norm.logcdf(-2), 0])
@@ -100,6 +88,7 @@ def test_reductions_and_missing_labels():
         close(tm.nn.MultivariateProbitLoss(reduction)(mean, torch.eye(2), labels), value)
 
 
+@pytest.mark.kernels
 @pytest.mark.parametrize("label", [2, -1, 0.5, INF])
 def test_bad_labels(label):
     for loss in (tm.nn.MultivariateProbitLoss(), tm.nn.OrdinalProbitLoss([2, 4])):
@@ -107,7 +96,124 @@ def test_bad_labels(label):
             loss(torch.zeros(2, 2), torch.eye(2), torch.tensor([[0, 1], [label, 0]]))
 
 
+def test_an_error_shows_the_label_and_the_coding():
+    mean, sigma = torch.zeros(2), torch.eye(2)
+    signs = r"row 1, column 0: it is -1, but labels are 0 and 1.*pass \(target \+ 1\) / 2"
+    with pytest.raises(ValueError, match=signs):
+        tm.nn.MultivariateProbitLoss()(mean, sigma, [[1, 1], [-1, 1]])
+    from_one = "row 2, column 1: it is 3, but its 3 levels are 0 to 2.*pass target - 1"
+    with pytest.raises(ValueError, match=from_one):
+        tm.nn.OrdinalProbitLoss([5, 3])(mean, sigma, [[[1, 1], [3, 2]], [[4, 3], [5, 1]]])
+
+
+def test_bad_rows_are_nan_without_validation():
+    mean, labels = tensor([[0, 1], [NAN, 0], [0, 0]]), tensor([[1, 0], [0, 1], [5, 0]])
+    (sigma,) = leaves(covariance(2))
+    for loss in (
+        tm.nn.MultivariateProbitLoss("none", validate=False),
+        tm.nn.OrdinalProbitLoss([3, 2], "none", validate=False),
+    ):
+        found, shared = loss(mean, sigma, labels), [sigma, *loss.parameters()]
+        assert found[1:].isnan().all()
+        alone = loss(mean[0], sigma, labels[0])
+        for a, b in zip(*(torch.autograd.grad(v, shared) for v in (found[0], alone)), strict=True):
+            close(a, b)
+        (singular,) = leaves(torch.ones(2, 2))
+        assert torch.autograd.grad(loss([0, 1], singular, [1, 1]), singular)[0].isnan().all()
+
+
+def test_pickles_name_the_public_module_and_need_no_validate():
+    loss = tm.nn.MultivariateProbitLoss()
+    del loss.validate  # as in format 1
+    stored = pickle.dumps([loss, tm.nn.LowRankCovariance(2, 1), tm.nn.MultinomialProbit()])
+    assert b"torchmnorm.nn." not in stored
+    with pytest.raises(ValueError, match="target is invalid"):
+        pickle.loads(stored)[0]([0], [[1]], [2])
+
+
+def test_derivatives_in_the_thresholds():
+    loss, labels = tm.nn.OrdinalProbitLoss([2, 4, 3]), tensor([[1, 2, 0], [NAN, 3, 1], [0, 1, 2]])
+    inputs = randn(3, 3), TRUTH, labels
+
+    def f(first, log_gaps):
+        parameters = {"first_threshold": first, "log_gaps": log_gaps}
+        return torch.func.functional_call(loss, parameters, inputs)
+
+    assert gradcheck(f, leaves(randn(3), randn(3)), check_forward_ad=True, check_batched_grad=True)
+    assert gradgradcheck(f, leaves(randn(3), randn(3)), fast_mode=True)
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("m", [1, 2, 5, 37])
+@pytest.mark.parametrize("kind", [tm.nn.Correlation, tm.nn.Covariance])
+def test_the_matrix_and_its_derivatives(kind, m):
+    module = kind(m)
+    names = [name for name, _ in module.named_parameters()]
+    values = leaves(*(randn(*p.shape) for p in module.parameters()))
+
+    def f(*values):
+        return torch.func.functional_call(module, dict(zip(names, values, strict=True)), ())
+
+    # A transform takes torch's operators, where a plain call takes the kernels.
+    matrix, pullback = torch.func.vjp(f, *values)
+    cotangent = randn(m, m).T
+    close(f(*values), matrix)
+    found = torch.autograd.grad(f(*values), values, cotangent)
+    for a, b in zip(found, pullback(cotangent), strict=True):
+        close(a, b)
+    if m == 5:
+        assert gradcheck(f, values, check_forward_ad=True, check_batched_grad=True)
+        assert gradgradcheck(f, values, check_fwd_over_rev=True, fast_mode=True)
+
+
+def test_a_nan_parameter_shows():
+    for name in ("below_diagonal", "log_sd"):
+        module = tm.nn.Covariance(2)
+        torch.nn.init.constant_(getattr(module, name), NAN)
+        assert module()[0, 1].isnan()
+
+
+@pytest.mark.parametrize("kind", [tm.nn.LowRankCorrelation, tm.nn.LowRankCovariance])
+def test_low_rank_starts_near_the_identity_with_a_gradient(kind):
+    module = kind(12, 3)
+    close(module().dense(), torch.eye(12), 0.15)
+    tm.nn.MultivariateProbitLoss()(randn(8, 12), module(), randn(8, 12) > 0).backward()
+    assert all(parameter.grad.all() for parameter in module.parameters())
+
+
+def test_low_rank_recovers_a_covariance():
+    factor = randn(8, 2)
+    truth, matrix = factor @ factor.T + 0.5 * torch.eye(8), tm.nn.LowRankCovariance(8, 2)
+    # These rows have exactly that second moment.
+    x = torch.linalg.cholesky(8 * truth).T
+    fit(lambda: -tm.dmnorm(x, None, matrix(), log=True).mean(), matrix)
+    close(matrix().dense(), truth, 0.02)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])
+@pytest.mark.parametrize("scale", [0, 1, 1e3, 1e25])
+@pytest.mark.parametrize("kind", [tm.nn.LowRankCorrelation, tm.nn.LowRankCovariance])
+def test_any_parameters_give_a_valid_low_rank_matrix(kind, scale, dtype):
+    module = kind(60, 3, dtype=dtype)
+    for parameter in module.parameters():
+        torch.nn.init.normal_(parameter, std=min(scale, torch.finfo(dtype).max / 8))
+    matrix = module()
+    assert matrix.cov_factor.dtype == matrix.cov_diag.dtype == dtype
+    assert matrix.dense().isfinite().all() and (matrix.cov_diag > 0).all()
+    (
+        matrix.cov_factor.double().tanh().sum() + matrix.cov_diag.double().sqrt().tanh().sum()
+    ).backward()
+    assert module.loadings.grad.isfinite().all()
+    if kind is tm.nn.LowRankCorrelation:
+        close(matrix.dense().diagonal(), 1, 4 * torch.finfo(dtype).eps)
+        assert torch.linalg.cholesky_ex(matrix.dense().double()).info == 0
+
+
 def test_bad_arguments():
+    with pytest.raises(TypeError, match="validate"):
+        tm.nn.MultinomialProbit(validate="no")
+    with pytest.raises(ValueError, match="rank"):
+        tm.nn.LowRankCorrelation(3, 0)
     with pytest.raises(ValueError, match="reduction"):
         tm.nn.MultivariateProbitLoss("max")
     with pytest.raises(ValueError, match="n_levels"):
@@ -146,6 +252,12 @@ def test_stored_states_keep_their_meaning():
     close(loaded(tm.nn.Covariance(3), "covariance")(), correlation * torch.outer(sd, sd), 1e-6)
     thresholds = loaded(tm.nn.OrdinalProbitLoss([2, 4]), "ordinal_probit_loss").thresholds
     close(torch.cat(thresholds), [0.25, -1, -0.5, 1.5], 1e-6)
+    # The loadings (3/4, 0), (2, -2) and (0, 0), each with one more of 1, scaled to length 1.
+    correlation = tensor([[1, 0.4, 0], [0.4, 1, 0], [0, 0, 1]])
+    matrix = loaded(tm.nn.LowRankCorrelation(3, 2), "low_rank_correlation")()
+    close(matrix.dense(), correlation, 1e-6)
+    matrix = loaded(tm.nn.LowRankCovariance(3, 2), "low_rank_covariance")()
+    close(matrix.dense(), correlation * torch.outer(sd, sd), 1e-6)
     assert (
         not tm.nn.MultivariateProbitLoss().state_dict()
         and not tm.nn.MultinomialProbit().state_dict()

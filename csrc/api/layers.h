@@ -1,0 +1,45 @@
+// The jobs of the layers' kernels.
+#pragma once
+
+#include "api.h"
+
+namespace tmn {
+
+// The matrix of nn.Correlation or nn.Covariance, or the gradients for its parameters.
+struct LearnableJob {
+  int64_t m;
+  Rows below_diagonal;  // one row of m (m - 1) / 2
+  Rows log_sd;          // one row of m; 0 for a correlation matrix
+  double shrinkage;
+  Rows cotangent;  // (m, m), for the gradients
+
+  // These have the dtype of below_diagonal.
+  void* matrix;
+  void* d_below_diagonal;
+  void* d_log_sd;  // null: not wanted
+};
+
+// From labels to the limits of their latent components.
+struct LabelJob {
+  int64_t rows, m, levels;
+  Rows target;
+  Rows edges;  // (m, levels + 1): -inf, the thresholds, then inf. Null for 0/1 labels.
+  double* lower;
+  double* upper;
+};
+
+// The probability of each level of the components that a box leaves unbounded, given the box.
+struct PredictionJob {
+  Boxes boxes;
+  int64_t levels;
+  Rows edges;  // levels + 1 increasing numbers for each component in turn
+  GhkOptions ghk;
+  double* result;  // (rows, m, levels)
+};
+
+TMN_KERNEL(learnable_matrix, LearnableJob);
+TMN_KERNEL(learnable_gradients, LearnableJob);
+TMN_KERNEL(label_limits, LabelJob);
+TMN_KERNEL(predict, PredictionJob);
+
+}  // namespace tmn

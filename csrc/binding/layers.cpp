@@ -1,0 +1,97 @@
+// The operators of the layers.
+#include "api/layers.h"
+
+#include "binding/run.h"
+
+namespace tmn {
+namespace {
+
+// A vector of `size` entries, as one row. An absent one is 0.
+Rows parameter_of(const OptionalTensor& x, int64_t size) {
+  if (!x) return rows_of(x, 1, size);
+  const Rows column = column_of(*x, size);
+  return {column.data, column.single, 1, 0, column.stride, 0};
+}
+
+// Where to write `size` numbers in the dtype of `like`.
+void* data_like(const Tensor& x, const Tensor& like, int64_t size) {
+  return contiguous_data<void>(x, like.scalar_type(), size);
+}
+
+LearnableJob learnable_job(const Tensor& below_diagonal, const OptionalTensor& log_sd,
+                           double shrinkage, int64_t m) {
+  LearnableJob job{};
+  job.m = m;
+  job.below_diagonal = parameter_of(below_diagonal, m * (m - 1) / 2);
+  job.log_sd = parameter_of(log_sd, m);
+  job.shrinkage = shrinkage;
+  return job;
+}
+
+Integers learnable_matrix(Tensor below_diagonal, OptionalTensor log_sd, double shrinkage,
+                          Tensor matrix) {
+  LearnableJob job = learnable_job(below_diagonal, log_sd, shrinkage, matrix.size(0));
+  job.matrix = data_like(matrix, below_diagonal, job.m * job.m);
+  return run(kernel::learnable_matrix, job);
+}
+
+Integers learnable_gradients(Tensor below_diagonal, OptionalTensor log_sd, double shrinkage,
+                             Tensor cotangent, Tensor d_below_diagonal, OptionalTensor d_log_sd) {
+  LearnableJob job = learnable_job(below_diagonal, log_sd, shrinkage, cotangent.size(0));
+  job.cotangent = rows_of(cotangent, job.m, job.m);
+  job.d_below_diagonal = data_like(d_below_diagonal, below_diagonal, below_diagonal.numel());
+  if (d_log_sd) job.d_log_sd = data_like(*d_log_sd, below_diagonal, job.m);
+  return run(kernel::learnable_gradients, job);
+}
+
+Integers label_limits(Tensor target, OptionalTensor edges, Tensor lower, Tensor upper) {
+  LabelJob job{};
+  job.rows = target.size(0);
+  job.m = target.size(1);
+  job.levels = edges ? edges->size(1) - 1 : 2;
+  STD_TORCH_CHECK(job.levels > 0 && (!edges || edges->size(0) == job.m),
+                  "expected at least two edges for each outcome");
+  job.target = rows_of(target, job.rows, job.m);
+  job.edges = rows_of(edges, job.m, job.levels + 1);
+  job.lower = result_data(lower, job.rows * job.m);
+  job.upper = result_data(upper, job.rows * job.m);
+  return run(kernel::label_limits, job);
+}
+
+Integers predict(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
+                 double tolerance, Tensor edges, Tensor sobol, Tensor result) {
+  PredictionJob job{};
+  const int64_t rows = result.size(0), m = dimension_of(sigma);
+  job.boxes = boxes_of(rows, lower, upper, mean, sigma, index, tolerance);
+  job.levels = result.size(2);
+  job.edges = rows_of(edges, rows, m * (job.levels + 1));
+  STD_TORCH_CHECK(sobol.scalar_type() == ScalarType::Int, "expected Sobol direction numbers");
+  set_points(job.ghk, sobol, m);
+  job.result = result_data(result, rows * m * job.levels);
+  return run(kernel::predict, job);
+}
+
+}  // namespace
+
+STABLE_TORCH_LIBRARY_FRAGMENT(torchmnorm_kernels, library) {
+  library.def(
+      "learnable_matrix(Tensor below_diagonal, Tensor? log_sd, float shrinkage, "
+      "Tensor(a!) matrix) -> int[]");
+  library.def(
+      "learnable_gradients(Tensor below_diagonal, Tensor? log_sd, float shrinkage, "
+      "Tensor cotangent, Tensor(a!) d_below_diagonal, Tensor(b!)? d_log_sd) -> int[]");
+  library.def(
+      "label_limits(Tensor target, Tensor? edges, Tensor(a!) lower, Tensor(b!) upper) -> int[]");
+  library.def(
+      "predict(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Tensor? index, "
+      "float tolerance, Tensor edges, Tensor sobol, Tensor(a!) result) -> int[]");
+}
+
+STABLE_TORCH_LIBRARY_IMPL(torchmnorm_kernels, CPU, library) {
+  library.impl("learnable_matrix", TORCH_BOX(&learnable_matrix));
+  library.impl("learnable_gradients", TORCH_BOX(&learnable_gradients));
+  library.impl("label_limits", TORCH_BOX(&label_limits));
+  library.impl("predict", TORCH_BOX(&predict));
+}
+
+}  // namespace tmn

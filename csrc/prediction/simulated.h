@@ -1,0 +1,140 @@
+// Prediction from GHK's weighted draws of the known components, which all unknown ones share.
+//
+// The known components are L z. Given them, an unknown one is normal with mean a . z and variance
+// s^2 = 1 - a . a, where a is the shortest solution of L a = r, its correlations with them. So
+//
+//   P(low < X_j < high | known) = E[w (Phi((high - a . z) / s) - Phi((low - a . z) / s))] / E[w].
+#pragma once
+
+#include "ghk/draws.h"
+#include "ghk/tuning.h"
+#include "prediction/tuning.h"
+#include "prediction/unknowns.h"
+
+namespace tmn::TMN_TARGET {
+
+class SimulatedPrediction {
+ public:
+  SimulatedPrediction(const Points& points, const Runtime& runtime)
+      : points_(points), runtime_(runtime) {}
+
+  // For the `count` unknowns that are `chosen`. Gives how far the last doubling of the draws moved
+  // a probability, or NaN if no draw had any weight.
+  double run(const Problem& known, const Unknowns& unknowns, const int64_t* chosen, int64_t count) {
+    using namespace prediction_tuning;
+    const PlanOptions options{.tolerance = ghk_tuning::kTiltTolerance, .common_factor = true};
+    plan_ = &planner_.make(known, options, runtime_);
+    unknowns_ = &unknowns;
+    chosen_ = chosen;
+    count_ = count;
+    regress();
+    z_.zeros(plan_->size);
+    sums_.zeros(count * unknowns.levels);
+    level_ = -kInf;
+    total_ = 0;
+    add_draws(0, kFirstDraws / 2);
+    publish();
+    for (int64_t draws = kFirstDraws;; draws *= 2) {
+      add_draws(draws / 2, draws);
+      const double move = publish();
+      if (move <= kSettled || draws >= kMostDraws) return total_ > 0 ? move : kNaN;
+    }
+  }
+
+ private:
+  // Solves L a = r from place `plan.extra` on. A follower adds no equation of its own.
+  template <class F>
+  void substitute(double* a, F right_side) const {
+    const Plan& plan = *plan_;
+    for (int64_t i = plan.extra; i < plan.size; ++i) {
+      if (plan.followers[i] >= 0) a[i] = right_side(i) / plan.scale[i] - dot(plan.unit[i], a, i);
+    }
+  }
+
+  void regress() {
+    const Plan& plan = *plan_;
+    const int64_t size = plan.size;
+    // A common factor is one more z than there are equations. This is the direction left free.
+    double* free = free_.zeros(size);
+    if (plan.extra) {
+      free[0] = 1;
+      substitute(free, [](int64_t) { return 0.0; });
+    }
+    slopes_.zeros((count_ + kTile) * size);
+    inverse_sd_.reserve(count_);
+    for (int64_t c = 0; c < count_; ++c) {
+      double* a = slopes_ + c * size;
+      const double* r = unknowns_->correlations(chosen_[c]);
+      substitute(a, [&](int64_t i) { return r[plan.order[i] - plan.extra]; });
+      if (plan.extra) {
+        const double along = dot(a, free, size) / dot(free, free, size);
+        for (int64_t i = 0; i < size; ++i) a[i] = fma(-along, free[i], a[i]);
+      }
+      inverse_sd_[c] = 1 / sqrt(max(1 - dot(a, a, size), singular_pivot(size)));
+    }
+  }
+
+  void add_draws(int64_t begin, int64_t end) {
+    for (int64_t first = begin; first < end; first += kBlock) {
+      if (first % (16 * kBlock) == 0) runtime_.poll();
+      Broad logs = draw_block(*plan_, points_, first, z_);
+      logs = select(logs > -kInf, logs, -kInf);
+      if (!any(logs > -kInf)) continue;
+      raise_level(lane_max(logs));
+      const Broad weight = exp(logs - level_);
+      total_ += lane_sum(weight);
+      for (int64_t top = 0; top < count_; top += kTile) {
+        Broad means[kTile];
+        TMN_UNROLL for (Broad& mean : means) mean = 0;
+        tile_product<Broad>(slopes_ + top * plan_->size, plan_->size, 1, z_, 0, plan_->size, means);
+        for (int64_t c = top; c < min(top + kTile, count_); ++c) tally(c, means[c - top], weight);
+      }
+    }
+  }
+
+  void raise_level(double level) {
+    if (!(level > level_)) return;
+    const double keep = total_ > 0 ? exp(level_ - level) : 0;
+    for (int64_t k = 0; k < count_ * unknowns_->levels; ++k) sums_[k] *= keep;
+    total_ *= keep;
+    level_ = level;
+  }
+
+  void tally(int64_t c, Broad mean, Broad weight) {
+    for (int64_t l = 0; l < unknowns_->levels; ++l) {
+      const Interval<double> x = unknowns_->level(chosen_[c], l);
+      if (!(x.width > 0)) continue;
+      const Broad low = (x.low - mean) * inverse_sd_[c], high = (x.high - mean) * inverse_sd_[c];
+      const Broad p = x.high == kInf ? cdf(-low) : x.low == -kInf ? cdf(high) : mass(low, high);
+      sums_[c * unknowns_->levels + l] += lane_sum(select(weight > 0.0, weight * p, 0));
+    }
+  }
+
+  // Writes the estimates so far. Gives the largest move from those that stood there.
+  double publish() const {
+    if (!(total_ > 0)) return kInf;
+    double move = 0;
+    for (int64_t c = 0; c < count_; ++c) {
+      double* result = unknowns_->result(chosen_[c]);
+      for (int64_t l = 0; l < unknowns_->levels; ++l) {
+        const double p = clamp(sums_[c * unknowns_->levels + l] / total_, 0, 1);
+        move = max(move, abs(p - result[l]));
+        result[l] = p;
+      }
+    }
+    return move;
+  }
+
+  const Points& points_;
+  const Runtime& runtime_;
+  Planner planner_;
+  const Plan* plan_ = nullptr;
+  const Unknowns* unknowns_ = nullptr;
+  const int64_t* chosen_ = nullptr;
+  int64_t count_ = 0;
+  Buffer<double> slopes_, inverse_sd_, free_, sums_;
+  Buffer<Broad> z_;
+  double level_ = -kInf, total_ = 0;  // the sums are in units of exp(level_)
+};
+
+}  // namespace tmn::TMN_TARGET

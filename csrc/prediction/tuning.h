@@ -1,0 +1,30 @@
+// The tuned numbers of prediction, each with its origin. benchmarks/features/layers.py measures the
+// errors that they give.
+#pragma once
+
+#include "ep/sites.h"
+
+namespace tmn::TMN_TARGET::prediction_tuning {
+
+// With the unknown component, this many known ones make the largest box that "auto" integrates.
+constexpr int kMostExact = 4;
+
+// The expansion is kept where its terms' absolute sum is below this. Measured on matrices of two
+// factors and on chains, 12 to 100 labels: the worst error was a tenth of that sum.
+constexpr double kLargestTerms = 0.012;
+// In a tail that sum counts for less, but for no less than this share, which keeps the relative
+// error of a small probability in check. By hand.
+constexpr double kLeastEnvelope = 0.25;
+// The series is evaluated out to this many sds. By hand.
+constexpr double kReach = 4;
+// A smaller variance of an unknown component has lost half its digits.
+constexpr double kLeastVariance = 1e-8;
+// The error left in the sites passes to the probabilities, so they settle further than for log P.
+constexpr Convergence kSites{1e-3, 30};
+
+// The draws double from the first number until no probability moves by more than kSettled, which
+// is the accuracy aimed at. At the last number, a greater move than kUnsettled is a doubt. By hand.
+constexpr int64_t kFirstDraws = 2048, kMostDraws = 65536;
+constexpr double kSettled = 1e-3, kUnsettled = 1e-2;
+
+}  // namespace tmn::TMN_TARGET::prediction_tuning

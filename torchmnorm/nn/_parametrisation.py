@@ -1,0 +1,83 @@
+"""The matrix of `nn.Correlation` and `nn.Covariance`, from their parameters.
+
+The formula serves every device, transform and order of derivative. For a small matrix its dozen
+operators cost more than a whole loss, so a plain call and its first derivative go to a kernel.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmnorm._plumbing.extension import run_kernel
+from torchmnorm._plumbing.operator import is_plain
+from torchmnorm._plumbing.rows import symmetric
+
+# Measured: at about twice this size, BLAS makes the formula as fast as the kernel.
+_MAX_KERNEL_SIZE = 128
+
+
+def rounding_margin(m: int, dtype: torch.dtype) -> float:
+    """More than rounding to `dtype` can take from an eigenvalue of a correlation matrix."""
+    working = torch.finfo(torch.float64 if dtype == torch.float64 else torch.float32)
+    return min(math.sqrt(m) * (torch.finfo(dtype).eps + 3 * working.eps) + m * 1e-14, 0.5)
+
+
+def _formula(below_diagonal: Tensor, log_sd: Tensor | None, m: int) -> Tensor:
+    """Fills a unit lower triangle row by row, and scales each row to length 1."""
+    device, dtype = below_diagonal.device, torch.promote_types(below_diagonal.dtype, torch.float32)
+    i, j = torch.tril_indices(m, m, -1, device=device)
+    identity = torch.eye(m, dtype=dtype, device=device)
+    factor = identity.index_put((i, j), below_diagonal.to(dtype))
+    factor = factor / factor.detach().abs().amax(1, keepdim=True)
+    factor = factor / torch.linalg.vector_norm(factor, dim=1, keepdim=True)
+    # Autocast would round the product to a matrix that need not be valid.
+    autocast = device.type if torch.amp.is_autocast_available(device.type) else "cpu"
+    with torch.autocast(autocast, enabled=False):
+        product = symmetric(factor @ factor.mT)
+    # Such a product is easily singular to rounding, so the correlations shrink by more than that.
+    shrunk = product * (1 - rounding_margin(m, below_diagonal.dtype))
+    matrix = torch.where(identity == 1, identity, shrunk)
+    if log_sd is None:
+        return matrix.to(below_diagonal.dtype)
+    sd = log_sd.to(dtype).exp()
+    return (matrix * (sd[:, None] * sd)).to(log_sd.dtype)
+
+
+class _ByKernel(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, below_diagonal: Tensor, log_sd: Tensor | None, m: int) -> Tensor:
+        ctx.save_for_backward(below_diagonal, log_sd)
+        ctx.shrinkage = rounding_margin(m, below_diagonal.dtype)
+        matrix = below_diagonal.new_empty((m, m))
+        run_kernel("learnable_matrix", below_diagonal, log_sd, ctx.shrinkage, matrix)
+        return matrix
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> Any:
+        parameters = ctx.saved_tensors
+        recorded = torch.is_grad_enabled()
+        if not recorded and is_plain(cotangent):
+            gradients = [p if p is None else p.new_empty(p.shape) for p in parameters]
+            run_kernel("learnable_gradients", *parameters, ctx.shrinkage, cotangent, *gradients)
+            return *gradients, None
+        with torch.enable_grad():
+            # Views, so that one tensor may serve as both parameters.
+            parameters = [p if p is None else p.view_as(p) for p in parameters]
+            matrix = _formula(parameters[0], parameters[1], cotangent.shape[-1])
+        needed = [p for p, wish in zip(parameters, ctx.needs_input_grad, strict=False) if wish]
+        found = iter(torch.autograd.grad(matrix, needed, cotangent, create_graph=recorded))
+        return tuple(next(found) if wish else None for wish in ctx.needs_input_grad)
+
+
+def learnable_matrix(below_diagonal: Tensor, log_sd: Tensor | None, m: int) -> Tensor:
+    """Without `log_sd`, a correlation matrix."""
+    dtype = below_diagonal.dtype
+    parameters = (below_diagonal,) if log_sd is None else (below_diagonal, log_sd)
+    suits_kernel = dtype in (torch.float32, torch.float64) and parameters[-1].dtype == dtype
+    if is_plain(*parameters) and suits_kernel and m <= _MAX_KERNEL_SIZE:
+        return _ByKernel.apply(below_diagonal, log_sd, m)
+    return _formula(below_diagonal, log_sd, m)

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import torchmnorm as tm
-from benchmarks.report import machine, publish, save, table
+from benchmarks.report import feature_sections, machine, publish, save, table
 from tests.reference import cases, errors, exact
 
 # The method, the regime, the dimensions, a generator, and the number of cases at full size.
@@ -80,7 +80,7 @@ def summary(group: Group, results: np.ndarray) -> list[str]:
     simulated = method == "auto" and sizes[0] > 5
     scaled = value if simulated else value / np.maximum(1, -log_p)
     return [
-        "GHK" if simulated else "quadrature",
+        "EP or GHK" if simulated else "quadrature",
         " to ".join(map(str, sorted({sizes[0], sizes[-1]}))),
         regime,
         str(len(results)),
@@ -116,23 +116,19 @@ def plot(results: list[np.ndarray]) -> None:
     save(figure, "accuracy.png")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--scale", type=float, default=1, help="multiplies the number of cases")
-    options = parser.parse_args()
+def sweep(seed: int, scale: float) -> None:
     with Pool(initializer=torch.set_num_threads, initargs=(1,)) as pool:
         results = [
             np.array(
                 pool.map(
-                    partial(score, options.seed),
-                    [(k, i) for i in range(max(1, int(g[4] * options.scale)))],
+                    partial(score, seed),
+                    [(k, i) for i in range(max(1, int(g[4] * scale)))],
                     4,
                 )
             )
             for k, g in enumerate(GROUPS)
         ]
-        publish("accuracy.md", "gradients", gradient_table(pool, options.seed))
+        publish("accuracy.md", "gradients", gradient_table(pool, seed))
     header = ["method", "m", "regime", "cases", "least log P", "median", "worst", "worst gradient"]
     rows = map(summary, GROUPS, results)
     log_p, ours, _, _, theirs = np.vstack(results).T
@@ -141,10 +137,23 @@ def main() -> None:
         f"{table([*header, 'bound covers', 'bound / error'], rows)}\n\n"
         f"Of {len(ours):,} cases, {(~(ours <= allowed)).sum()} have an error above 1% of "
         f"max(1, |log P|). SciPy, run on {shared.sum():,} of them with `maxpts` at 20,000, has "
-        f"{(theirs > allowed).sum()}. Seed {options.seed}; {machine()}."
+        f"{(theirs > allowed).sum()}. Seed {seed}; {machine()}."
     )
     publish("accuracy.md", "sweep", text)
     plot(results)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help="by default, all")
+    parser.add_argument("--seed", type=int, default=0, help="of the sweep")
+    parser.add_argument("--scale", type=float, default=1, help="multiplies its number of cases")
+    options, features = parser.parse_args(), feature_sections("ACCURACY")
+    for name in options.sections or ["sweep", *features]:
+        if name == "sweep":
+            sweep(options.seed, options.scale)
+        else:
+            publish("accuracy.md", name, features[name]())
 
 
 if __name__ == "__main__":

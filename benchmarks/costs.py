@@ -1,4 +1,4 @@
-"""The library against itself: other kinds of call, threads, growth, and the special functions."""
+"""The library against itself: other kinds of call, threads and growth."""
 
 from __future__ import annotations
 
@@ -14,14 +14,12 @@ import torch
 from torch import Tensor
 
 import torchmnorm as tm
-from benchmarks.report import duration, table
-from benchmarks.workloads import best_time, best_times, draws_and_sigma, with_gradient
+from benchmarks.report import duration, ratio, table
+from benchmarks.workloads import best_time, best_times, draws_and_sigma, responses, with_gradient
 from tests.reference import cases
 from torchmnorm import _C
-from torchmnorm._ops.special import Special
-from torchmnorm._plumbing.extension import run_kernel
 
-ROWS = {2: 10**6, 3: 10**5, 4: 2000, 5: 1000, 10: 1000}
+ROWS = {2: 200_000, 3: 40_000, 4: 2000, 5: 500, 10: 500}
 OPPOSED, SINGULAR = "the same, against negative correlations", "nearly singular: rank 2 plus 1e-4"
 
 
@@ -84,9 +82,8 @@ def variants() -> str:
             times[f"target {target}"] = in_new_process(
                 f"bulk_time({m})", TORCHMNORM_CPU_TARGET=target
             )
-        found.setdefault("a row in the bulk", []).append(duration(base / n))
         for name, seconds in times.items():
-            found.setdefault(name, []).append(f"{seconds / base:.1f}x")
+            found.setdefault(name, []).append(ratio(seconds / base))
     return table(["", *(f"m = {m}" for m in ROWS)], ([name, *row] for name, row in found.items()))
 
 
@@ -104,31 +101,36 @@ def censored() -> str:
     every, observed = (by_group((k * 3 ** torch.arange(5)).sum(1)) for k in (kind, kind == 0))
     return (
         f"`censored_log_prob` takes {duration(together)} for 100,000 rows with m = 5 and random "
-        f"patterns. That is {together / every:.2f}x the time of one call for each of the 243 "
-        f"patterns, and {together / observed:.2f}x that of one for each of the 32 sets of observed "
-        "entries."
+        f"patterns. That is {ratio(together / every)} the time of one call for each of the 243 "
+        f"patterns, and {ratio(together / observed)} that of one for each of the 32 sets of "
+        "observed entries."
     )
 
 
 def threads() -> str:
     works = {f"m = {m}, {n:,} rows": (*draws_and_sigma(m, n), "auto") for m, n in ROWS.items()}
-    for m, draws in ((50, 16384), (200, 16384), (512, 8192)):
+    works = {name: (None, *work) for name, work in works.items()}
+    for m in (10, 25, 100):
+        work = responses(m, 2, "chain")
+        works[f"labels, m = {m}, {len(work.x):,} rows"] = (work.lower, work.x, work.sigma, "auto")
+    for m, draws in ((50, 16384), (512, 8192)):
         chain = cases.chain_case(np.random.default_rng(m), m)
         works[f"one row, m = {m}, {draws:,} draws"] = (
+            None,
             chain["upper"],
             chain["sigma"],
             tm.GHK(draws),
         )
 
-    def run(count: int, x: Tensor, sigma: Tensor, method: str | tm.GHK) -> None:
+    def run(count: int, lower: Tensor, x: Tensor, sigma: Tensor, method: str | tm.GHK) -> None:
         torch.set_num_threads(count)
-        tm.pmnorm(None, x, None, sigma, log=True, method=method)
+        tm.pmnorm(lower, x, None, sigma, log=True, method=method)
 
     rows = []
     for name, work in works.items():
         two, one = best_times(*(partial(run, count, *work) for count in (2, 1)))
-        rows.append([name, duration(one), f"{one / two:.2f}x"])
-    return table(["work", "one thread", "gain from two"], rows)
+        rows.append([name, ratio(one / two)])
+    return table(["work", "gain from two"], rows)
 
 
 def peak_memory(m: int, n: int) -> float:
@@ -149,7 +151,7 @@ def peak_memory(m: int, n: int) -> float:
 
 def growth() -> str:
     rows = []
-    for m, n in ((2, 10**6), (3, 10**5), (5, 10**4), (10, 2000)):
+    for m, n in ((2, 200_000), (5, 5000), (10, 1000)):
         sizes = (draws_and_sigma(m, k) for k in (n, 10 * n))
         small, large = best_times(*(partial(with_gradient, log_cdf, *s) for s in sizes))
         # A fixed threshold stops the allocator from reusing memory that is already resident.
@@ -158,55 +160,5 @@ def growth() -> str:
             for k in (n, 10 * n)
         ]
         memory = " to ".join(f"{peak / 1e6:.1f} MB" for peak in peaks)
-        rows.append([f"m = {m}, {n:,} to {10 * n:,} rows", f"{large / small:.1f}x", memory])
+        rows.append([f"m = {m}, {n:,} to {10 * n:,} rows", ratio(large / small), memory])
     return table(["value and gradients", "time", "peak memory"], rows)
-
-
-def _special_costs() -> dict[Special, float]:
-    """Seconds a value, on an array that stays in cache."""
-    x, result = torch.rand(2**15, dtype=torch.float64), torch.empty(2**15, dtype=torch.float64)
-    kinds = (Special.EXP, Special.LOG, Special.CDF, Special.QUANTILE)
-    return {kind: timed(run_kernel, "special", kind, x, result) / len(x) for kind in kinds}
-
-
-def _path_calls(r: np.ndarray) -> np.ndarray:
-    """The exp and Phi calls of csrc/kernels/gassmann.h, taking inner rules at the path's middle."""
-    if len(r) == 1:
-        return np.array([0, 1])
-    variances = 1 / np.diag(np.linalg.inv(r))
-    pivot, multiple = variances.argmax(), math.sqrt(max(1 - variances.max(), 1e-3))
-    if len(r) == 2:
-        end = math.tan(math.asin(multiple) / 2)
-        return np.array([2 * math.ceil((3.6 + 13.8 * end / math.sqrt(1 - end)) / 2), 2])
-    nodes, others = (
-        2 * math.ceil((3.7 + 8.6 * math.atanh(multiple)) / 2),
-        np.arange(len(r)) != pivot,
-    )
-    halfway = np.where(others[:, None] == others, r, r / 2)
-    calls = _path_calls(r[others][:, others]) + np.array([nodes, 1])
-    for j in np.flatnonzero(others):
-        rest = others & (np.arange(len(r)) != j)
-        inner = np.linalg.inv(np.linalg.inv(halfway)[rest][:, rest])
-        calls += nodes * (
-            _path_calls(inner / np.sqrt(np.outer(np.diag(inner), np.diag(inner))))
-            + np.array([1, 0])
-        )
-    return calls
-
-
-def floors() -> str:
-    cost, rows = _special_costs(), []
-    for m, n in ROWS.items():
-        exps, cdfs = _path_calls(draws_and_sigma(m, 1)[1].numpy()) if m <= 5 else (1024, 1024 * m)
-        quantiles = 0 if m <= 5 else 1024 * (m - 1)
-        floor = np.dot([exps, 1, cdfs, quantiles], list(cost.values()))
-        seconds = bulk_time(m) / n
-        calls = [f"{count:,}" for count in (exps, cdfs, quantiles)]
-        rows.append(
-            [f"m = {m}", *calls, duration(floor), duration(seconds), f"{seconds / floor:.1f}x"]
-        )
-    prices = ", ".join(
-        f"{n} {duration(c)}" for n, c in zip(("exp", "log", "Φ", "Φ⁻¹"), cost.values(), strict=True)
-    )
-    header = ["a row", "exp", "Φ", "Φ⁻¹", "their cost", "the whole call", "ratio"]
-    return f"One value costs: {prices}.\n\n{table(header, rows)}"

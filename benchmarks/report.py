@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import importlib
+import pkgutil
 import platform
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+import numpy as np
 import scipy
 import torch
 from matplotlib.figure import Figure
 
+from benchmarks import features
 from torchmnorm import _C
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -39,6 +43,25 @@ def duration(seconds: float) -> str:
         if seconds >= size:
             return f"{seconds / size:.3g} {unit}"
     return f"{seconds / 1e-9:.3g} ns"
+
+
+def ratio(value: float) -> str:
+    """To two digits."""
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:,.0f}x" if rounded >= 10 else f"{rounded:#.2g}x"
+
+
+def median_and_worst(errors: np.ndarray) -> str:
+    return (
+        f"{errors[0]:.0e}" if len(errors) == 1 else f"{np.median(errors):.0e} / {errors.max():.0e}"
+    )
+
+
+def feature_sections(kind: str) -> dict[str, Callable[[], str]]:
+    """The SPEED or ACCURACY sections of every module in features/."""
+    names = [module.name for module in pkgutil.iter_modules(features.__path__)]
+    modules = [importlib.import_module(f"benchmarks.features.{name}") for name in names]
+    return {name: f for module in modules for name, f in getattr(module, kind, {}).items()}
 
 
 def machine() -> str:

@@ -10,68 +10,36 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 
 import torchmnorm as tm
 from benchmarks import costs, peers, workloads
-from benchmarks.report import duration, machine, publish, save, table
+from benchmarks.report import (
+    duration,
+    feature_sections,
+    machine,
+    median_and_worst,
+    publish,
+    ratio,
+    table,
+)
 from benchmarks.workloads import Work, best_time, best_times, draws_and_sigma, with_gradient
 
-Results = list[tuple[Work, dict[str, peers.Result]]]
 
-
-def measure(works: list[Work]) -> Results:
-    results = []
-    for work in works:
-        found = {}
-        for peer in peers.PEERS:
-            try:
-                found[peer] = peers.run(peer, work)
-            except Exception as error:
-                print(f"{peer} failed on {work.name}: {error}", file=sys.stderr, flush=True)
-        ours = best_time(work.ours), work.ours().numpy()
-        results.append((work, {"torchmnorm": ours, **{p: r for p, r in found.items() if r}}))
-        print(f"measured {work.name}", file=sys.stderr, flush=True)
-    return results
-
-
-def compare(results: Results) -> str:
-    def error(work: Work, values: np.ndarray) -> str:
-        errors = work.errors(values)
-        return " / ".join(f"{e:.0e}" for e in [np.median(errors), errors.max()][len(errors) == 1 :])
-
+def compare(works: list[Work]) -> str:
     rows = []
-    for work, found in results:
-        ours = found["torchmnorm"][0]
-        for name, (seconds, values) in found.items():
-            first = name == "torchmnorm"
-            goal = f"{work.target[1]}x" if work.target and work.target[0] == name else ""
-            ratio = "" if first else f"{seconds / ours:,.1f}x"
+    for work in works:
+        ours = peers.Result(best_time(work.ours), work.ours().numpy())
+        for name, result in {"torchmnorm": ours, **peers.run_all(work)}.items():
             rows.append(
-                [work.name * first, name, duration(seconds), ratio, goal, error(work, values)]
+                [
+                    work.name if result is ours else "",
+                    name,
+                    duration(result.seconds) + " †" * result.scaled,
+                    "" if result is ours else ratio(result.seconds / ours.seconds),
+                    median_and_worst(work.errors(result.values)),
+                ]
             )
-    return table(["work", "library", "time", "ours is faster by", "goal", "error in the log"], rows)
-
-
-def plot(results: Results, name: str, title: str) -> None:
-    figure = Figure((8.5, 1.3 + 0.33 * len(results)), layout="constrained")
-    axes = figure.subplots()
-    for k, (peer, marker) in enumerate(zip(peers.PEERS, "os^DvPX", strict=True)):
-        points = [
-            (f[peer][0] / f["torchmnorm"][0], i) for i, (_, f) in enumerate(results) if peer in f
-        ]
-        if points:
-            axes.scatter(
-                *zip(*points, strict=True), label=peer, marker=marker, color=f"C{k}", zorder=2
-            )
-    axes.axvline(1, color="black")
-    axes.set_yticks(range(len(results)), [work.name for work, _ in results])
-    axes.set(xscale="log", xlabel="the peer's time over torchmnorm's, on one thread", title=title)
-    axes.xaxis.set_major_formatter("{x:,g}x")
-    axes.invert_yaxis()
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside right upper")
-    save(figure, name)
+    return table(["work", "library", "time", "ours is faster by", "error in the log"], rows)
 
 
 def versions() -> str:
@@ -83,19 +51,7 @@ def versions() -> str:
     return text + "." + f" Skipped, as not installed: {', '.join(missing)}." * bool(missing)
 
 
-def batches() -> str:
-    results = measure(workloads.headline())
-    plot(results, "speed.png", "Batches of log densities and log probabilities")
-    return compare(results)
-
-
-def single() -> str:
-    results = measure(workloads.single_problems())
-    plot(results, "speed-single.png", "One large problem")
-    return compare(results)
-
-
-def step() -> str:
+def small_calls() -> str:
     x, sigma = draws_and_sigma(3, 256)
     inputs = (torch.zeros_like(x), sigma.repeat(256, 1, 1))
     steps = (
@@ -103,15 +59,17 @@ def step() -> str:
         lambda loc, s: torch.distributions.MultivariateNormal(loc, s).log_prob(x),
     )
     ours, theirs = best_times(*(lambda f=f: with_gradient(f, *inputs) for f in steps))
+    one = best_time(lambda: tm.pmnorm(None, x[0], None, sigma, log=True))
     return (
-        f"With 256 rows, m = 3 and a `sigma` per row, building the distribution, `log_cdf` and "
-        f"`backward` take {duration(ours)}. torch's `log_prob` on the same shapes takes "
-        f"{duration(theirs)}, {theirs / ours:.1f}x as long."
+        f"One call of `pmnorm` on one row of three components takes {duration(one)}. With 256 such "
+        "rows and a `sigma` per row, building the distribution, `log_cdf` and `backward` take "
+        f"{duration(ours)}; torch's `log_prob` on the same shapes takes {ratio(theirs / ours)} as "
+        "long."
     )
 
 
 def marginals() -> str:
-    x, sigma = draws_and_sigma(2, 10**6)
+    x, sigma = draws_and_sigma(2, 10**5)
     kinds = {
         "logistic": (lambda p: tm.marginals.Logistic(), []),
         "student": (lambda p: tm.marginals.StudentT(p[0]), [5.0]),
@@ -129,23 +87,23 @@ def marginals() -> str:
         ours = best_time(lambda f=f, p=parameters: with_gradient(f, x, sigma, p))
         row = [type(make(parameters)).__name__, duration(ours), "", ""]
         if peers.version("mnorm"):
-            theirs = peers.in_r("mnorm", f"{name} grad", x, sigma, 1000)[0]
-            row[2:] = duration(theirs), f"{theirs / ours:.1f}x"
+            theirs = peers.in_r("mnorm", f"{name} grad", Work(name, x, sigma, np.empty(0))).seconds
+            row[2:] = duration(theirs), ratio(theirs / ours)
         rows.append(row)
     return table(["marginal", "torchmnorm", "mnorm", "ours is faster by"], rows)
 
 
 SECTIONS: dict[str, Callable[[], str]] = {
     "versions": versions,
-    "batches": batches,
-    "single": single,
-    "step": step,
+    "batches": lambda: compare(workloads.batches()),
+    "single": lambda: compare(workloads.single_problems()),
+    "small calls": small_calls,
     "marginals": marginals,
     "variants": costs.variants,
     "censored": costs.censored,
     "threads": costs.threads,
     "growth": costs.growth,
-    "floors": costs.floors,
+    **feature_sections("SPEED"),
 }
 
 

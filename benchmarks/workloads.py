@@ -13,24 +13,24 @@ from scipy import stats
 from torch import Tensor
 
 import torchmnorm as tm
-from tests.reference import cases, load, oracle
+from tests.reference import cases, families, load, oracle
 
 
-def best_time(f: Callable[[], object], budget: float = 0.6) -> float:
-    """The fastest of at least three runs, or of one if that alone takes several seconds."""
+def best_time(f: Callable[[], object], budget: float = 0.4) -> float:
+    """The fastest of at least three runs, or of one if that alone takes a second."""
     times: list[float] = []
     while len(times) < 3 or sum(times) < budget:
         start = time.perf_counter()
         f()
         times.append(time.perf_counter() - start)
-        if times[-1] > 3:
+        if times[-1] > 1:
             break
     return min(times)
 
 
 def best_times(*fs: Callable[[], object]) -> list[float]:
     """Takes turns, so that a slow spell of the machine does not fall on one side of a ratio."""
-    return np.min([[best_time(f, 0.15) for f in fs] for _ in range(5)], 0).tolist()
+    return np.min([[best_time(f, 0.1) for f in fs] for _ in range(3)], 0).tolist()
 
 
 def with_gradient(f: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ def with_gradient(f: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
 
 @dataclasses.dataclass
 class Work:
-    """Log densities at the rows of `x`, or log probabilities below them."""
+    """Log densities at the rows of `x`, or log probabilities below them and above `lower`."""
 
     name: str
     x: Tensor
@@ -49,18 +49,24 @@ class Work:
     exact: np.ndarray  # for the first rows
     density: bool = False
     gradient: bool = False
-    draws: int | None = None  # for every method that takes a number of draws
+    lower: Tensor | None = None
+    method: str | tm.GHK | tm.EP = "auto"
     peer_draws: int = 1000
-    target: tuple[str, float] | None = None  # the peer to beat, and by how much
 
     def ours(self) -> Tensor:
         def f(x: Tensor, sigma: Tensor) -> Tensor:
             if self.density:
                 return tm.dmnorm(x, None, sigma, log=True)
-            method = tm.GHK(self.draws) if self.draws else "auto"
-            return tm.pmnorm(None, x, None, sigma, log=True, method=method)
+            return tm.pmnorm(self.lower, x, None, sigma, log=True, method=self.method)
 
         return with_gradient(f, self.x, self.sigma) if self.gradient else f(self.x, self.sigma)
+
+    def first(self, n: int) -> Work:
+        lower = None if self.lower is None else self.lower[:n]
+        return dataclasses.replace(self, x=self.x[:n], lower=lower)
+
+    def lower_limits(self) -> Tensor:
+        return torch.full_like(self.x, -torch.inf) if self.lower is None else self.lower
 
     def errors(self, values: np.ndarray) -> np.ndarray:
         count = min(len(values), len(self.exact))
@@ -83,47 +89,54 @@ def draws_and_sigma(m: int, n: int) -> tuple[Tensor, Tensor]:
 
 @functools.cache
 def _exact(m: int, density: bool) -> np.ndarray:
-    x, sigma = (tensor.numpy() for tensor in draws_and_sigma(m, 1000))
+    x, sigma = (tensor.numpy() for tensor in draws_and_sigma(m, 200))
     if density:
         return stats.multivariate_normal(cov=sigma).logpdf(x)
     return np.array([oracle.factor(np.full(m, -np.inf), row, *_factors(m))["log_p"] for row in x])
 
 
-def batch(
-    m: int, n: int, target: tuple[str, float] | None, density: bool = False, gradient: bool = False
-) -> Work:
+def batch(m: int, n: int, *, density: bool = False, gradient: bool = False) -> Work:
     name = f"{'density' if density else 'P'}, m = {m}, {n:,} rows{' + grad' * gradient}"
-    return Work(name, *draws_and_sigma(m, n), _exact(m, density), density, gradient, target=target)
+    return Work(name, *draws_and_sigma(m, n), _exact(m, density), density, gradient)
 
 
-def headline() -> list[Work]:
+def batches() -> list[Work]:
     return [
-        batch(5, 10**6, ("mnorm", 8), density=True),
-        batch(5, 10**6, ("torch", 4), density=True, gradient=True),
-        batch(100, 10**5, ("torch", 6), density=True),
-        batch(2, 10**6, ("mnorm", 12)),
-        batch(2, 10**6, ("mnorm", 10), gradient=True),
-        batch(3, 10**5, ("mnorm", 10)),
-        batch(3, 10**5, ("mnorm", 10), gradient=True),
-        batch(4, 1000, ("mnorm", 15)),
-        batch(5, 1000, ("mnorm", 15)),
-        batch(5, 1000, ("mnorm", 15), gradient=True),
-        batch(10, 1000, ("mnorm", 4)),
-        batch(10, 1000, ("mvtnorm", 15), gradient=True),
+        batch(5, 10**6, density=True),
+        batch(5, 10**6, density=True, gradient=True),
+        batch(100, 10**5, density=True),
+        batch(2, 10**6),
+        batch(2, 10**6, gradient=True),
+        batch(3, 10**5),
+        batch(3, 10**5, gradient=True),
+        batch(4, 1000),
+        batch(5, 1000),
+        batch(5, 1000, gradient=True),
+        batch(10, 1000),
+        batch(10, 1000, gradient=True),
     ]
 
 
 def single_problems() -> list[Work]:
     works = []
-    for case in load("equicorrelated"):
-        m, exact = case["m"], np.array([case["log_p"]])
-        sigma = case["rho"] + (1 - case["rho"]) * torch.eye(m, dtype=torch.float64)
-        x = sigma.new_full((1, m), case["upper"])
-        name = f"table {case['table']}, m = {m}"
-        works.append(Work(name, x, sigma, exact, peer_draws=20_000, target=("mnorm", 5)))
     for m in (50, 200):
         chain = cases.chain_case(np.random.default_rng(m), m)
         x, sigma = torch.from_numpy(chain["upper"][None]), torch.from_numpy(chain["sigma"])
-        exact = np.array([chain["log_p"]])
-        works.append(Work(f"Markov chain, m = {m}", x, sigma, exact, draws=16384, peer_draws=16384))
+        exact, name = np.array([chain["log_p"]]), f"Markov chain, m = {m}"
+        works.append(Work(name, x, sigma, exact, method=tm.GHK(16384), peer_draws=16384))
+    for case in load("equicorrelated"):
+        m, exact = case["m"], np.array([case["log_p"]])
+        if case["table"] == 2 and m <= 128:
+            sigma = case["rho"] + (1 - case["rho"]) * torch.eye(m, dtype=torch.float64)
+            x, name = sigma.new_full((1, m), case["upper"]), f"equal correlations, m = {m}"
+            works.append(Work(name, x, sigma, exact, peer_draws=20_000))
     return works
+
+
+@functools.cache
+def responses(m: int, levels: int, matrix: str) -> Work:
+    """The rows of a probit likelihood. The first 20 have exact answers."""
+    case = families.responses(0, m, {10: 4096, 25: 1024, 100: 128}[m], levels, matrix)
+    exact = np.array([case["truth"](row)["log_p"] for row in range(20)])
+    lower, upper, sigma = (torch.from_numpy(case[key]) for key in ("lower", "upper", "sigma"))
+    return Work(f"m = {m}, {levels} levels, {matrix}", upper, sigma, exact, lower=lower)

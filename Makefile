@@ -6,27 +6,29 @@ PYTHON := $(BIN)/python
 SOURCES := $(shell find csrc -type f)
 CXX_FILES := $(SOURCES) tests/native/driver.cpp
 TARGETS = $$($(PYTHON) -c "from torchmnorm import _C; print(*_C.supported_targets()[:-1])")
+STRICT := -Wall -Wextra -Werror
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
 
-.PHONY: demo test build lint format sanitize portability install-check bench accuracy notebooks tables clean
+.PHONY: demo test build lint format sanitize portability install-check wild bench accuracy examples \
+	notebooks tables clean
 
 demo: build
 	$(PYTHON) examples/six_cities.py
 
 # The whole suite on the best CPU target, then the kernels' tests on each of the others.
-test: lint build .venv/.test
+test: lint .venv/.strict .venv/.test
 	targets=$(TARGETS) && for target in $$targets; do \
-		TORCHMNORM_CPU_TARGET=$$target $(BIN)/pytest -m kernels || exit 1; done
-	$(BIN)/pytest
+		TORCHMNORM_CPU_TARGET=$$target $(PYTEST) -m kernels || exit 1; done
+	$(PYTEST)
 
 build: .venv/.installed
 
-lint: .venv/.lint
+lint: .venv/.lint .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/clang-format --dry-run --Werror $(CXX_FILES)
 	$(BIN)/mypy
-	CXXFLAGS="-Wall -Wextra -Werror" $(PYTHON) setup.py -q build_ext --build-lib build/strict
 
 format: .venv/.lint
 	$(BIN)/ruff check --fix-only .
@@ -55,11 +57,18 @@ portability: build .venv/.test
 install-check: .venv/.build
 	$(PYTHON) tools/check_install.py
 
+wild: build .venv/.test
+	$(PYTHON) -m tools.search_wild
+
 bench: build .venv/.bench
 	$(PYTHON) -m benchmarks.speed
 
 accuracy: build .venv/.bench
 	$(PYTHON) -m benchmarks.accuracy
+
+examples: build .venv/.notebooks
+	$(PYTHON) examples/polychoric.py
+	$(PYTHON) examples/visits.py
 
 notebooks: build .venv/.notebooks
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute --inplace \
@@ -69,7 +78,7 @@ tables: .venv/.test .venv/.lint
 	$(PYTHON) tools/make_tables.py
 
 clean:
-	rm -rf build dist *.egg-info torchmnorm/_C.*.so .venv/.installed
+	rm -rf build dist *.egg-info torchmnorm/_C.*.so .venv/.installed .venv/.strict
 
 .venv/.build: pyproject.toml
 	test -x $(PYTHON) || python3 -m venv .venv
@@ -81,7 +90,9 @@ clean:
 	$(PYTHON) -m pip install -q --group $*
 	touch $@
 
-.venv/.installed: .venv/.build setup.py $(SOURCES)
-	@echo "Compiling the kernels, which takes about a minute"
+# The same build, but that warnings are errors in the second.
+.venv/.strict: export CXXFLAGS += $(STRICT)
+.venv/.installed .venv/.strict: .venv/.build setup.py $(SOURCES)
+	@echo "Compiling the kernels, which takes a few minutes"
 	$(PYTHON) -m pip install -q --no-build-isolation --no-deps --editable .
-	touch $@
+	touch .venv/.installed $@

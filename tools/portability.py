@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shutil
 import subprocess
 import sys
@@ -16,7 +17,22 @@ from torchmnorm._plumbing import sobol
 
 FOLDER = Path("build/portability")
 FLAGS = ["-std=c++20", "-O2", "-ffp-contract=off", "-fno-math-errno", "-Wno-psabi"]
-FLAGS += ["-Wall", "-Wextra", "-Werror"]
+FLAGS += ["-Wall", "-Wextra", "-Werror", "-Icsrc"]
+# What the driver calls. The other files are only checked by each compiler.
+DRIVEN = tuple(
+    f"csrc/{name}"
+    for name in [
+        "linalg",
+        "problem",
+        "ep",
+        "ghk",
+        "quadrature",
+        "complement",
+        "box",
+        "kernels/box",
+        "kernels/density",
+    ]
+)
 X86 = {"baseline": [], "avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512dq", "-mfma"]}
 CROSS = "aarch64-linux-gnu-g++"
 PACKAGES = "qemu-user g++-aarch64-linux-gnu clang"
@@ -24,18 +40,26 @@ OLD_CPU = ["qemu-x86_64", "-cpu", "Nehalem"]  # no AVX; NumPy needs no less
 
 
 def build(compiler: str, targets: dict[str, list[str]]) -> str:
-    def compile_target(name: str) -> Path:
-        output = FOLDER / f"{compiler}-{name}.o"
-        flags = [*FLAGS, *targets[name], f"-DTMN_TARGET={name}"]
-        changed = max(path.stat().st_mtime for path in Path("csrc").rglob("*"))
-        if not output.exists() or output.stat().st_mtime < changed:
-            subprocess.run([compiler, *flags, "-c", "csrc/target.cpp", "-o", output], check=True)
-        return output
+    changed = max(path.stat().st_mtime for path in Path("csrc").rglob("*"))
 
-    with ThreadPoolExecutor() as pool:
-        objects = list(pool.map(compile_target, targets))
+    def compile_file(target: str, file: Path) -> list[Path]:
+        command = [compiler, *FLAGS, *targets[target], f"-DTMN_TARGET={target}", file]
+        if not file.as_posix().startswith(DRIVEN):
+            subprocess.run([*command, "-fsyntax-only"], check=True)
+            return []
+        output = FOLDER / f"{compiler}-{target}-{file.parent.name}-{file.stem}.o"
+        if not output.exists() or output.stat().st_mtime < changed:
+            subprocess.run([*command, "-c", "-o", output], check=True)
+        return [output]
+
+    files = [file for file in sorted(Path("csrc").glob("*/*.cpp")) if file.parent.name != "binding"]
     # The widest target links first, so that any code that it shared would be its copy.
-    sources = [*reversed(objects), "csrc/dispatch.cpp", "tests/native/driver.cpp"]
+    jobs = [(target, file) for target in reversed(targets) for file in files]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        objects = [
+            path for found in pool.map(lambda job: compile_file(*job), jobs) for path in found
+        ]
+    sources = [*objects, "csrc/binding/dispatch.cpp", "tests/native/driver.cpp"]
     subprocess.run([compiler, *FLAGS, "-static", *sources, "-o", FOLDER / compiler], check=True)
     return str(FOLDER / compiler)
 

@@ -4,7 +4,7 @@
 // on one entry as a Cell.
 #pragma once
 
-#include "runtime/tasks.h"
+#include "linalg/blocked.h"
 
 namespace tmn::TMN_TARGET {
 
@@ -46,6 +46,8 @@ struct AlongRows {
 
 // The rows of a tile in add_products.
 constexpr int kProductTile = 4;
+// From this size on, the operands of a product leave the second-level cache unless they are packed.
+constexpr int64_t kLeastPackedSize = 192;
 
 // A matrix whose rows are padded to whole vectors, with spare rows and columns for a last tile.
 template <class Layout>
@@ -74,39 +76,34 @@ struct Region {
   int64_t skip_from = 0, skip_to = 0;  // rows to leave out, in whole tiles
 };
 
-// sums[i][j] += the sum over k < depth of left[k][i] * right[k][j], in order of k.
+// sums[i][j] += the sum over k < depth of left[k][i] * right[k][j].
 template <class Layout>
 TMN_OUTLINE void add_products(const Grid<Layout>& sums, const Grid<Layout>& left,
                               const Grid<Layout>& right, int64_t depth, const Region& region,
                               const Runtime& runtime) {
-  // A block of `right` of this shape stays in the second-level cache for a band of rows.
-  constexpr int64_t kDepthBlock = 32, kColumnBlock = 512, kBand = 64;
-  const auto tile = [&](int64_t i, int64_t j, int64_t first, int64_t last) {
-    V totals[kProductTile];
-    TMN_UNROLL for (int r = 0; r < kProductTile; ++r) totals[r] = Layout::load(sums[i + r] + j);
-    for (int64_t k = first; k < last; ++k) {
-      const V factor = Layout::load(right[k] + j);
-      TMN_UNROLL for (int r = 0; r < kProductTile; ++r) {
-        totals[r] = fma(V(left[k][i + r]), factor, totals[r]);
-      }
+  if constexpr (Layout::kProblems == 1) {
+    if (region.size >= kLeastPackedSize) {
+      const Product product{region.size, region.size, depth, 1, region.lower};
+      add_matrix_product(sums[0], sums.stride(), {left[0], 1, left.stride()},
+                         {right[0], right.stride(), 1}, product, runtime);
+      return;
     }
-    TMN_UNROLL for (int r = 0; r < kProductTile; ++r) Layout::store(totals[r], sums[i + r] + j);
-  };
-  const auto band = [&](int64_t top, int64_t bottom) {
-    for (int64_t first = 0; first < depth; first += kDepthBlock) {
-      const int64_t last = min(first + kDepthBlock, depth);
-      for (int64_t begin = 0; begin < region.size; begin += kColumnBlock) {
-        for (int64_t i = top; i < bottom; i += kProductTile) {
-          if (i >= region.skip_from && i < region.skip_to) continue;
-          const int64_t width = region.lower ? min(i + kProductTile, region.size) : region.size;
-          const int64_t end = min(width, begin + kColumnBlock);
-          for (int64_t j = begin; j < end; j += Layout::kStep) tile(i, j, first, last);
+  }
+  for (int64_t i = 0; i < region.size; i += kProductTile) {
+    if (i >= region.skip_from && i < region.skip_to) continue;
+    const int64_t width = region.lower ? min(i + kProductTile, region.size) : region.size;
+    for (int64_t j = 0; j < width; j += Layout::kStep) {
+      V totals[kProductTile];
+      TMN_UNROLL for (int r = 0; r < kProductTile; ++r) totals[r] = Layout::load(sums[i + r] + j);
+      for (int64_t k = 0; k < depth; ++k) {
+        const V column = Layout::load(right[k] + j);
+        TMN_UNROLL for (int r = 0; r < kProductTile; ++r) {
+          totals[r] = fma(V(left[k][i + r]), column, totals[r]);
         }
       }
+      TMN_UNROLL for (int r = 0; r < kProductTile; ++r) Layout::store(totals[r], sums[i + r] + j);
     }
-  };
-  if (region.size < 4 * kBand) return band(0, region.size);
-  parallel_ranges(runtime, region.size, kBand, band);
+  }
 }
 
 }  // namespace tmn::TMN_TARGET

@@ -24,7 +24,33 @@ def _cut(mean, sigma):
     return Box(mean, sigma).truncate(-5, 6)
 
 
+def _wide(x):
+    """Enough components for the methods above quadrature."""
+    return torch.cat([x, x.sin(), x.cos()], -1)
+
+
+def _low_rank(mean, sigma):
+    return tm.LowRank(_wide(sigma).transpose(0, 1) / 2, _wide(mean).exp())
+
+
 CALLS = {
+    "complement": lambda x, mean, sigma: tm.pmnorm(None, x, mean, sigma, complement=True),
+    "ep": lambda x, mean, sigma: tm.pmnorm(
+        None, _wide(x), None, _low_rank(mean, sigma).dense(), log=True, method="ep"
+    ),
+    "ghk": lambda x, mean, sigma: tm.pmnorm(
+        None, _wide(x), None, _low_rank(mean, sigma).dense(), log=True, method=tm.GHK(64)
+    ),
+    "low rank dmnorm": lambda x, mean, sigma: tm.dmnorm(
+        _wide(x), 0, _low_rank(mean, sigma), log=True
+    ),
+    "low rank pmnorm_grad": lambda x, mean, sigma: (
+        tm.pmnorm_grad(None, _wide(x)[:1], 0, _low_rank(mean, sigma), log=True).value
+    ),
+    "low rank censored": lambda x, mean, sigma: _censored(Box(0, _low_rank(mean, sigma)), _wide(x)),
+    "low rank cmnorm": lambda x, mean, sigma: (
+        tm.cmnorm(None, _low_rank(mean, sigma), [0, 4, 5], x)[1].cov_factor
+    ),
     "dmnorm": lambda x, mean, sigma: tm.dmnorm(x, mean, sigma, **GIVEN),
     "pmnorm": lambda x, mean, sigma: tm.pmnorm(x - 2, x, mean, sigma, log=True),
     "pmnorm with error": lambda x, mean, sigma: sum(

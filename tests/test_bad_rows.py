@@ -28,9 +28,9 @@ CASES = [
     (member, fault, form)
     for member in MEMBERS
     for fault in FAULTS
-    for form in ("covariance_matrix", "precision_matrix", "scale_tril", "copula")
+    for form in ("covariance_matrix", "precision_matrix", "scale_tril", "copula", "low rank")
     if (fault != "df" or form == "copula") and (fault, member) != ("x", "rsample")
-    if FAULTS[fault][0] == "matrix" or form in ("covariance_matrix", "copula")
+    if FAULTS[fault][0] == "matrix" or form in ("covariance_matrix", "copula", "low rank")
 ]
 
 
@@ -45,6 +45,9 @@ def test_shared_gradients(member, fault, form):
         a = dict(zip(("x", "loc", "matrix", "df"), shared, strict=True))
         a[name] = a[name] + torch.stack([torch.zeros_like(harm), last_row])
         options = {form: a["matrix"]}
+        if form == "low rank":
+            factor, diag = a["matrix"][..., 1:], a["matrix"].diagonal(0, -2, -1)
+            options = {"covariance_matrix": tm.LowRank(factor, diag)}
         if form == "copula":
             marginal = [tm.marginals.StudentT(a["df"]), tm.marginals.Logistic(), None]
             options = {"covariance_matrix": a["matrix"], "marginal": marginal}

@@ -58,6 +58,23 @@ def test_a_derived_copula_follows_its_marginals():
     close(d.cdf([1, 0]), tm.pmnorm(None, [1, 0], None, sigma, **options))
 
 
+def test_steps_in_any_order_match_the_formulas():
+    loc, sigma, x = randn(7), covariance(7), randn(3, 7)
+    d = Box(loc, sigma).marginalize([6, 1, 4, 0, 5, 2]).condition([4, 0], x[:, [5, 6]])
+    d = d.marginalize([3, 0, 2]).condition([1], x[0, [1]])
+    x[:, 1], keep, given = x[0, 1].item(), [2, 0], [5, 6, 1]
+    slopes = sigma[keep][:, given] @ sigma[given][:, given].inverse()
+    close(d.mean, loc[keep] + (x - loc)[:, given] @ slopes.T)
+    close(d.covariance_matrix[0], sigma[keep][:, keep] - slopes @ sigma[given][:, keep])
+
+
+def test_a_long_chain_of_steps():
+    d = Box(torch.arange(3.0), torch.eye(3))
+    for _ in range(1201):  # deeper than Python's stack
+        d = d.marginalize([1, 2, 0])
+    close(d.mean, [1, 2, 0])
+
+
 def test_it_can_be_trained():
     (loc,) = leaves(torch.zeros(3))
     d, optimiser = Box(loc, torch.eye(3) + 0.3).marginalize([0, 2]), torch.optim.SGD([loc], 0.9)

@@ -1,6 +1,7 @@
 """Each private name of torch does what the package needs, and stands in one file alone."""
 
 import ast
+import dataclasses
 import inspect
 from pathlib import Path
 
@@ -114,6 +115,13 @@ def test_is_given_logits():
         d = Bernoulli(**{keyword: 0.3})
         assert d.probs != d.logits  # both are now cached
         assert private.is_given_logits(d) == (keyword == "logits")
+
+
+def test_register_fields_as_pytree():
+    pair = dataclasses.make_dataclass("Pair", ["first", "second"])
+    private.register_fields_as_pytree(pair, "tests.Pair")
+    f = torch.func.vmap(lambda p: p.first + p.second, in_dims=(pair(0, None),))
+    assert f(pair(torch.arange(2), ONE)).tolist() == [[1], [2]]
 
 
 def test_the_compiler_is_known_by_its_patcher():

@@ -185,3 +185,12 @@ def read_indices(name: str, value: Any, m: int) -> list[int]:
     if len(set(indices)) != len(indices):
         raise ValueError(f"{name} must hold distinct indices, and is {items}")
     return indices
+
+
+def other_components(given: Sequence[int], m: int) -> list[int]:
+    """Those that are not given, in increasing order."""
+    chosen = set(given)
+    rest = [i for i in range(m) if i not in chosen]
+    if not rest:
+        raise ValueError(f"given_ind holds all {m} components, and must leave one")
+    return rest

@@ -13,12 +13,13 @@ from torchmnorm._arguments import (
     Reader,
     TensorLike,
     broadcast_batches,
+    other_components,
     read_flag,
     read_indices,
 )
 from torchmnorm._base import ModelDistribution, read_validate_args
 from torchmnorm._methods import Method, read_method
-from torchmnorm._sources import Conditioned, Marginalized, Source
+from torchmnorm._sources import Source
 
 Self = TypeVar("Self", bound="BoxDistribution")
 
@@ -133,7 +134,8 @@ class BoxDistribution(ModelDistribution):
         given = read_indices("given_ind", given_ind, self.event_shape[0])
         if not given:
             return self
-        return self._derive(Conditioned(self._source, given, given_x))
+        rest = other_components(given, self.event_shape[0])
+        return self._derive(self._source.condition(given, rest, given_x))
 
     def marginalize(self: Self, keep_ind: Indices) -> Self:
         """The distribution of the components ``keep_ind``, in that order.
@@ -145,4 +147,4 @@ class BoxDistribution(ModelDistribution):
         keep = read_indices("keep_ind", keep_ind, self.event_shape[0])
         if not keep:
             raise ValueError("keep_ind must hold at least one component, and is empty")
-        return self._derive(Marginalized(self._source, keep))
+        return self._derive(self._source.marginalize(keep))

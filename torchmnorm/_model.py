@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmnorm._arguments import broadcast_batches
+from torchmnorm._arguments import broadcast_batches, other_components
 from torchmnorm._checks import Checks, detached_where, with_nan
 from torchmnorm._copula import Margin, Marginals
 from torchmnorm._layout import columns, copied_to_rows
@@ -112,8 +112,7 @@ class Model:
         """A margin and its arguments, which pass no gradient on in the rows that will be NaN."""
         if self.checks.validate:
             return margin, *values
-        # The product of the signs of infinite limits is a number, where their sum would be NaN.
-        bad = self.checks.nan_entries(_stack([margin.loc, *values]).clamp(-1, 1).sum(-1))
+        bad = self.checks.nan_entries(_stack([margin.loc, *values]).abs().sum(-1))
         if bad is None:
             return margin, *values
         margin = margin._replace(
@@ -160,11 +159,7 @@ class Model:
 
     def others(self, given: Sequence[int]) -> list[int]:
         """The components that are not given."""
-        chosen = set(given)
-        rest = [i for i in range(self.size) if i not in chosen]
-        if not rest:
-            raise ValueError(f"given_ind holds all {self.size} components, and must leave one")
-        return rest
+        return other_components(given, self.size)
 
     def marginalize(self, keep: Sequence[int]) -> Model:
         mean = None if self.mean is None else columns(self.mean, keep)

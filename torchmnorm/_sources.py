@@ -7,7 +7,10 @@ derive from it follow an optimiser's steps, and nothing between the steps is rou
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
 
 from torchmnorm._arguments import Reader, broadcast_batches, snapshot
 from torchmnorm._checks import Checks
@@ -24,6 +27,12 @@ class Source:
     def without_marginals(self) -> Source | None:
         """The source of a normal with the same means and variances, if they are known."""
         return None
+
+    def marginalize(self, keep: Sequence[int]) -> Source:
+        return Derived(self, keep)
+
+    def condition(self, given: Sequence[int], rest: Sequence[int], values: Any) -> Source:
+        return Derived(self, rest, (Given(given, snapshot(values), list(given)),))
 
 
 class Parameters(Source):
@@ -49,32 +58,53 @@ class Parameters(Source):
         return Parameters(self.loc, self.matrix)
 
 
-class Marginalized(Source):
-    """The components `keep` of a parent."""
+class Given(NamedTuple):
+    """The arguments of one call of `condition`."""
 
-    def __init__(self, parent: Source, keep: Sequence[int]) -> None:
+    components: Sequence[int]  # of the parent
+    values: Any
+    given_ind: list[int]  # as the caller numbered them
+
+    def read(self, reader: Reader) -> Tensor:
+        why = f"one entry for each of given_ind = {self.given_ind}"
+        return reader.vector("given_x", self.values, len(self.components), why, scalar=False)
+
+
+class Derived(Source):
+    """The components `keep` of a parent, given the values of some others.
+
+    Further steps merge with this one, so that a long chain of them costs one conditioning.
+    """
+
+    def __init__(self, parent: Source, keep: Sequence[int], given: tuple[Given, ...] = ()) -> None:
         self.parent = parent
-        self.keep = keep
+        self.keep = list(keep)
+        self.given = given
+
+    def marginalize(self, keep: Sequence[int]) -> Source:
+        return Derived(self.parent, [self.keep[i] for i in keep], self.given)
+
+    def condition(self, given: Sequence[int], rest: Sequence[int], values: Any) -> Source:
+        step = Given([self.keep[i] for i in given], snapshot(values), list(given))
+        return Derived(self.parent, [self.keep[i] for i in rest], (*self.given, step))
+
+    def _values(self, reader: Reader) -> Tensor:
+        parts = [step.read(reader) for step in self.given]
+        if len(parts) == 1:
+            return reader.settle(parts[0])
+        batch = broadcast_batches({f"given_x {k}": part.shape[:-1] for k, part in enumerate(parts)})
+        return torch.cat([reader.settle(part).double().expand(*batch, -1) for part in parts], -1)
 
     def read(self, *, validate: bool) -> tuple[Reader, Any]:
         reader, model = self.parent.read(validate=validate)
-        return reader, model.marginalize(self.keep)
+        if not self.given:
+            return reader, model.marginalize(self.keep)
+        given = [component for step in self.given for component in step.components]
+        used = self.keep + given
+        if len(used) < model.size or self.keep != sorted(self.keep):
+            model, given = model.marginalize(used), list(range(len(self.keep), len(used)))
+        return reader, model.condition(given, self._values(reader))
 
     def without_marginals(self) -> Source | None:
-        parent = self.parent.without_marginals()
-        return None if parent is None else Marginalized(parent, self.keep)
-
-
-class Conditioned(Source):
-    """A parent's other components, where those in `given` are at `values`."""
-
-    def __init__(self, parent: Source, given: Sequence[int], values: Any) -> None:
-        self.parent = parent
-        self.given = given
-        self.values = snapshot(values)
-
-    def read(self, *, validate: bool) -> tuple[Reader, Any]:
-        reader, model = self.parent.read(validate=validate)
-        why = f"one entry for each of given_ind = {self.given}"
-        values = reader.vector("given_x", self.values, len(self.given), why, scalar=False)
-        return reader, model.condition(self.given, reader.settle(values))
+        parent = None if self.given else self.parent.without_marginals()
+        return None if parent is None else Derived(parent, self.keep)

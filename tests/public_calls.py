@@ -33,6 +33,13 @@ def _low_rank(mean, sigma):
     return tm.LowRank(_wide(sigma).transpose(0, 1) / 2, _wide(mean).exp())
 
 
+def _copula(mean, sigma):
+    laws, sd = torch.distributions, sigma.diagonal().sqrt()
+    first, second, third = mean.exp().unbind()
+    margins = [laws.Poisson(first), laws.Gamma(second, sd[0]), laws.Normal(third, sd[1])]
+    return tm.GaussianCopula(sigma / sd / sd[:, None], margins)
+
+
 CALLS = {
     "complement": lambda x, mean, sigma: tm.pmnorm(None, x, mean, sigma, complement=True),
     "ep": lambda x, mean, sigma: tm.pmnorm(
@@ -87,6 +94,8 @@ CALLS = {
     "truncated log_prob": lambda x, mean, sigma: _cut(mean, sigma).log_prob(x),
     "truncated mean": lambda x, mean, sigma: _cut(x, sigma).mean,
     "truncated variance": lambda x, mean, sigma: _cut(mean, sigma).variance,
+    "copula log_prob": lambda x, mean, sigma: _copula(mean, sigma).log_prob(x.abs().ceil()),
+    "copula log_cdf": lambda x, mean, sigma: _copula(mean, sigma).log_cdf(x.abs()),
     "probit": lambda x, mean, sigma: tm.nn.MultivariateProbitLoss()(x + mean, sigma, x > 0),
     "multinomial": lambda x, mean, sigma: tm.nn.MultinomialProbit()(x, sigma),
 }

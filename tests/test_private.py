@@ -69,8 +69,10 @@ def test_goes_to_cpu():
     assert [private.goes_to_cpu(k) for k in keys] == [True, False]
 
 
-def test_argument_names():
-    assert private.argument_names(torch.ops.aten.add.Tensor) == ["self", "other", "alpha"]
+def test_argument_types():
+    found = private.argument_types(torch.ops.aten.clamp.Tensor)
+    optional = "Optional[Tensor]"
+    assert list(found.items()) == [("self", "Tensor"), ("min", optional), ("max", optional)]
 
 
 def test_plain_tensors():

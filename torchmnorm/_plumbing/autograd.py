@@ -12,7 +12,7 @@ from torch.autograd import forward_ad
 from torchmnorm._plumbing import private
 
 if TYPE_CHECKING:
-    from torchmnorm._plumbing.operator import Arguments, Gradients, Operator, Outputs
+    from torchmnorm._plumbing.operator import Arguments, Operator, Outputs
 
 
 def as_tuple(result: Any) -> Any:
@@ -25,7 +25,7 @@ def as_result(outputs: Sequence[Any]) -> Any:
 
 def _save(rules: type[Operator], ctx: Any, values: Sequence[Any], outputs: Outputs) -> list[Tensor]:
     """Keeps what `_restore` needs for a backward pass, and gives the tensors among `values`."""
-    places = [place for place, value in enumerate(values) if isinstance(value, Tensor)]
+    places = rules.places(values)
     tensors, constants = [values[place] for place in places], list(values)
     for place in places:
         constants[place] = None
@@ -44,12 +44,15 @@ def _restore(rules: type[Operator], ctx: Any, saved: Sequence[Any]) -> tuple[Arg
 
 
 def _backward(rules: type[Operator], ctx: Any, cotangents: Sequence[Any]) -> Any:
-    wishes = zip(rules.names, ctx.needs_input_grad, strict=True)
-    needed = [name for name, wish in wishes if wish and name in rules.differentiable]
-    gradients: Gradients = {}
-    if needed and any(c is not None for c in cotangents):
+    wishes, names = ctx.needs_input_grad, rules.names
+    places = [k for k in ctx.places if wishes[k] and names[k] in rules.differentiable]
+    found: list[Tensor | None] = [None] * len(names)
+    if places and any(c is not None for c in cotangents):
+        needed = [names[place] for place in places]
         gradients = rules.pull(*_restore(rules, ctx, ctx.saved_tensors), cotangents, needed)
-    return tuple([gradients.get(name) if name in needed else None for name in rules.names])
+        for place in places:
+            found[place] = gradients.get(names[place])
+    return tuple(found)
 
 
 def _jvp(rules: type[Operator], ctx: Any, tangents: Sequence[Any]) -> Any:

@@ -21,6 +21,7 @@ from torchmnorm._plumbing.autograd import as_result, as_tuple, general_function,
 
 LIBRARY = torch.library.Library("torchmnorm", "DEF")
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+_TENSOR_TYPES = ("Tensor", "Optional[Tensor]")
 
 Gradients = Mapping[str, Tensor | None]
 Outputs = tuple[Tensor, ...]
@@ -76,10 +77,10 @@ def doubles(like: Tensor, *shape: int) -> Tensor:
     return like.new_empty(shape, dtype=torch.float64)
 
 
-def _needs_backward(values: Sequence[Any]) -> bool:
+def _needs_backward(tensors: Sequence[Tensor]) -> bool:
     if torch.is_grad_enabled():
-        for value in values:
-            if isinstance(value, Tensor) and value.requires_grad:
+        for tensor in tensors:
+            if tensor.requires_grad:
                 return not torch.is_inference_mode_enabled()
     return False
 
@@ -93,6 +94,7 @@ class Operator:
     schema: ClassVar[str]
     differentiable: ClassVar[tuple[str, ...]] = ()
     names: ClassVar[list[str]]
+    tensor_places: ClassVar[list[int]]
     overload: ClassVar[Callable[..., Any]]
     _invoke: ClassVar[Callable[..., Any]]
 
@@ -138,6 +140,11 @@ class Operator:
         return a
 
     @classmethod
+    def places(cls, values: Sequence[Any]) -> list[int]:
+        """Where a call's tensors stand among its values."""
+        return [place for place in cls.tensor_places if values[place] is not None]
+
+    @classmethod
     def on_cpu(cls, *values: Any) -> Any:
         a = cls.bind(values)
         outputs = cls.allocate(a)
@@ -154,20 +161,24 @@ class Operator:
         apply_general = super(torch.autograd.Function, general).apply  # type: ignore[misc]
         apply_plain = super(torch.autograd.Function, plain_function(cls)).apply  # type: ignore[misc]
 
-        def directly(*values: Any) -> Any:
-            return apply_plain(*values) if _needs_backward(values) else cls.on_cpu(*values)
-
         def with_autograd(keys: Any, *values: Any) -> Any:
-            watched = private.under_forward_mode() or not private.goes_to_cpu(keys)
-            return apply_general(*values) if watched else directly(*values)
+            if private.under_forward_mode() or not private.goes_to_cpu(keys):
+                return apply_general(*values)
+            tensors = [values[place] for place in cls.places(values)]
+            return apply_plain(*values) if _needs_backward(tensors) else cls.on_cpu(*values)
 
         def invoke(*values: Any, **named: Any) -> Any:
-            if named or not is_plain(*values):
+            if named or torch.compiler.is_compiling():
                 return overload(*values, **named)
-            return directly(*values)
+            tensors = [values[place] for place in cls.places(values)]
+            if not is_plain(*tensors):
+                return overload(*values)
+            return apply_plain(*values) if _needs_backward(tensors) else cls.on_cpu(*values)
 
+        types = private.argument_types(overload)
         cls.overload = overload
-        cls.names = private.argument_names(overload)
+        cls.names = list(types)
+        cls.tensor_places = [k for k, kind in enumerate(types.values()) if kind in _TENSOR_TYPES]
         cls._invoke = OPERATORS[name] = invoke
         LIBRARY.impl(name, cls.on_cpu, "CPU")
         LIBRARY.impl(name, with_autograd, "Autograd", with_keyset=True)

@@ -54,8 +54,8 @@ def goes_to_cpu(keys: Any) -> bool:
     return (keys & _BELOW_AUTOGRAD).highestPriorityTypeId() == _CPU
 
 
-def argument_names(overload: Any) -> list[str]:
-    return [argument.name for argument in overload._schema.arguments]
+def argument_types(overload: Any) -> dict[str, str]:
+    return {argument.name: str(argument.type) for argument in overload._schema.arguments}
 
 
 @contextlib.contextmanager

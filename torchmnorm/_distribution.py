@@ -27,7 +27,7 @@ from torchmnorm._model import Model
 from torchmnorm._plumbing.private import unexpanded_matrix
 from torchmnorm._sources import Parameters
 from torchmnorm._structures import MatrixLike, one_matrix
-from torchmnorm._truncated import TruncatedMultivariateNormal
+from torchmnorm._truncated import TruncatedMultivariateNormal, truncated_class
 
 
 class MultivariateNormalBox(BoxDistribution):
@@ -169,7 +169,7 @@ class MultivariateNormalBox(BoxDistribution):
             tensor([0.7979, 0.7979])
         """
         self._normal_model("truncate")
-        return TruncatedMultivariateNormal._from_source(
+        return truncated_class(self)._from_source(
             self._source, lower, upper, self._validate_args, self._method, self.batch_shape
         )
 

@@ -1,39 +1,59 @@
-"""Samples and simulated moments of the truncated distribution. Neither takes a gradient."""
+"""Exact draws and the mode of the truncated distribution, and the gradient of a draw."""
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from torchmnorm._plumbing import sobol
 from torchmnorm._plumbing.extension import run_kernel
 from torchmnorm._plumbing.faults import raise_fault
-from torchmnorm._plumbing.operator import Arguments, Operator, Outputs, doubles
-from torchmnorm._plumbing.rows import Merged, contiguous, eigenvalue_tolerance
+from torchmnorm._plumbing.gradient import GradientOperator, _along
+from torchmnorm._plumbing.operator import Arguments, Gradients, Operator, Outputs, doubles, replace
+from torchmnorm._plumbing.rows import Merged, by_row, contiguous, eigenvalue_tolerance
 
-# `lower` has every row.
-_BOXES = (
+BOXES = (
     "Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Tensor? index, int bits, "
     "bool validate, str names"
 )
+_SLOW_CHAINS = (
+    "the gradient of rsample is biased in {count} of {rows} draws, since the covariance is nearly "
+    "singular in their bounded components. Add a multiple of the identity"
+)
 
 
-class _Truncated(Operator):
-    @classmethod
-    def run(cls, kernel: str, a: Arguments, *rest: object) -> None:
-        boxes = (a.lower, a.upper, a.mean, a.sigma, contiguous(a.index))
-        tolerance = eigenvalue_tolerance(a.bits, a.sigma.shape[-1])
-        fault, _ = run_kernel(kernel, *boxes, tolerance, *rest)
-        raise_fault(fault, a.validate, a.names, a.sigma, a.index, (a.lower, a.upper))
+def run_on_boxes(kernel: str, a: Arguments, *rest: object) -> None:
+    boxes = (a.lower, a.upper, a.mean, a.sigma, contiguous(a.index))
+    tolerance = eigenvalue_tolerance(a.bits, a.sigma.shape[-1])
+    fault = run_kernel(kernel, *boxes, tolerance, *rest)[0]
+    raise_fault(fault, a.validate, a.names, a.sigma, a.index, (a.lower, a.upper))
+
+
+def run_and_warn(kernel: str, a: Arguments, rows: int, message: str, *rest: object) -> None:
+    """For a kernel whose last output marks the rows that it is in doubt of."""
+    doubtful = a.sigma.new_empty(rows, dtype=torch.bool)
+    run_on_boxes(kernel, a, *rest, doubtful)
+    if count := int(doubtful.sum()):
+        warnings.warn(message.format(count=count, rows=rows), RuntimeWarning, stacklevel=2)
+
+
+class TruncatedOperator(Operator):
+    """Its first argument has every row."""
 
     @classmethod
     def batch(cls, a: Arguments, size: int, batched: set[str]) -> Outputs:
-        rows = [name for name in ("lower", "upper", "mean", "seeds") if name in cls.names]
-        merged = Merged(a, size, batched, rows, "sigma", ["lower"])
+        tensors = [name for name in cls.names if isinstance(getattr(a, name), Tensor)]
+        rows = [name for name in tensors if name not in ("sigma", "index")]
+        merged = Merged(a, size, batched, rows, "sigma", rows[:1])
         return tuple(merged.split_rows(out) for out in cls.call(merged.arguments))
 
 
-class TruncatedSample(_Truncated):
-    schema = f"truncated_sample({_BOXES}, Tensor seeds, SymInt samples) -> Tensor"
+class TruncatedSample(TruncatedOperator):
+    schema = f"truncated_sample({BOXES}, Tensor seeds, SymInt samples) -> Tensor"
 
     @classmethod
     def allocate(cls, a: Arguments) -> Outputs:
@@ -41,11 +61,27 @@ class TruncatedSample(_Truncated):
 
     @classmethod
     def compute(cls, a: Arguments, *outputs: Tensor) -> None:
-        cls.run("sample", a, a.seeds.contiguous(), *outputs)
+        run_on_boxes("sample", a, a.seeds.contiguous(), *outputs)
 
 
-class TruncatedMoments(_Truncated):
-    schema = f"truncated_moments({_BOXES}, int draws, int seed) -> (Tensor, Tensor)"
+class TruncatedMode(TruncatedOperator):
+    """An entry whose limit binds equals that limit. It takes no gradient."""
+
+    schema = f"truncated_mode({BOXES}) -> Tensor"
+
+    @classmethod
+    def allocate(cls, a: Arguments) -> Outputs:
+        return (doubles(a.sigma, *a.lower.shape),)
+
+    @classmethod
+    def compute(cls, a: Arguments, *outputs: Tensor) -> None:
+        run_on_boxes("mode", a, *outputs)
+
+
+class TruncatedMoments(TruncatedOperator):
+    """Simulated moments, which exported programs of format 1 hold. They take no gradient."""
+
+    schema = f"truncated_moments({BOXES}, int draws, int seed) -> (Tensor, Tensor)"
 
     @classmethod
     def allocate(cls, a: Arguments) -> Outputs:
@@ -54,8 +90,77 @@ class TruncatedMoments(_Truncated):
 
     @classmethod
     def compute(cls, a: Arguments, *outputs: Tensor) -> None:
-        cls.run("moments", a, a.draws, sobol.directions(a.sigma.shape[-1], a.seed), *outputs)
+        run_on_boxes("moments", a, a.draws, sobol.directions(a.sigma.shape[-1], a.seed), *outputs)
 
 
+class DrawGradient(GradientOperator):
+    """The gradients of `sum(weight * draws)` over the bounded components. A row is one draw."""
+
+    schema = (
+        "truncated_draw_gradient(Tensor weight, bool[] wanted, Tensor draws, Tensor seeds, "
+        f"{BOXES}) -> (Tensor, Tensor, Tensor, Tensor)"
+    )
+    inputs = ("lower", "upper", "mean", "sigma")
+    extra_rows = ("weight", "draws", "seeds")
+    differentiable = ("weight", *inputs)
+
+    @classmethod
+    def compute(cls, a: Arguments, *outputs: Tensor) -> None:
+        wanted = [out if wish else None for out, wish in zip(outputs, a.wanted, strict=True)]
+        rows = a.draws, a.seeds.contiguous(), a.weight
+        run_and_warn("draw_gradient", a, len(a.seeds), _SLOW_CHAINS, *rows, *wanted)
+
+    @classmethod
+    def formulas(cls, a: Arguments, with_sigma: bool) -> Gradients:
+        raise NotImplementedError(
+            "rsample of a truncated normal has no second derivative in its parameters. Its mean, "
+            "covariance_matrix, entropy and log_prob have"
+        )
+
+    @classmethod
+    def derivative(cls, a: Arguments, n: int, directions: dict[str, Tensor]) -> Tensor:
+        """The tangents of the draws, a component at a time."""
+        m = a.sigma.shape[-1]
+        own = {name: getattr(a, name).expand(n, m) for name in cls.inputs[:-1]}
+        a_row = replace(a, sigma=by_row(a.sigma, a.index).expand(n, m, m), index=None, **own)
+        columns = []
+        for unit in torch.eye(m, dtype=torch.float64, device=a.sigma.device):
+            scores = cls.gradients(a_row, unit.expand(n, m), list(directions))
+            columns.append(_along(scores, directions, a.index))
+        return torch.stack(columns, -1)
+
+
+class Reparameterize(TruncatedOperator):
+    """A copy of exact draws, one a row, whose bounded components depend on the parameters."""
+
+    schema = f"truncated_reparameterize(Tensor draws, Tensor seeds, {BOXES}) -> Tensor"
+    differentiable = DrawGradient.inputs
+
+    @classmethod
+    def allocate(cls, a: Arguments) -> Outputs:
+        return (doubles(a.sigma, *a.draws.shape),)
+
+    @classmethod
+    def compute(cls, a: Arguments, *outputs: Tensor) -> None:
+        outputs[0].copy_(a.draws)
+
+    @classmethod
+    def kept(cls, outputs: Outputs) -> Sequence[Tensor | None]:
+        return ()
+
+    @classmethod
+    def pull(
+        cls, a: Arguments, outputs: Outputs, cotangents: Sequence[Any], needed: list[str]
+    ) -> Gradients:
+        return DrawGradient.gradients(a, cotangents[0], needed)
+
+    @classmethod
+    def push(cls, a: Arguments, outputs: Outputs, tangents: dict[str, Tensor]) -> Sequence[Any]:
+        return [DrawGradient.derivative(a, a.draws.shape[0], tangents)]
+
+
+DrawGradient.register()
 truncated_sample = TruncatedSample.register()
+truncated_mode = TruncatedMode.register()
 truncated_moments = TruncatedMoments.register()
+truncated_reparameterize = Reparameterize.register()

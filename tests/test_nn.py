@@ -1,3 +1,4 @@
+import math
 import pickle
 from pathlib import Path
 
@@ -164,6 +165,45 @@ def test_the_matrix_and_its_derivatives(kind, m):
     if m == 5:
         assert gradcheck(f, values, check_forward_ad=True, check_batched_grad=True)
         assert gradgradcheck(f, values, check_fwd_over_rev=True, fast_mode=True)
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("reduction", ["mean", "sum"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (1, 4), (300, 2), (40, 3), (9, 5)])
+def test_a_small_step_agrees_with_the_boxes(n, m, dtype, reduction):
+    inputs = leaves((2 * randn(m, n)).T.to(dtype), covariance(m).to(dtype))
+    labels = torch.where(torch.rand(n, m) < 0.1, NAN, randn(n, m) > 0)
+    limits = torch.where(labels == 1, 0, -INF), torch.where(labels == 0, 0, INF)
+    log_p = tm.pmnorm(*limits, *(x.double() for x in inputs), log=True)
+    expected = -getattr(log_p, reduction)()
+    found = tm.nn.MultivariateProbitLoss(reduction)(*inputs, labels)
+    tolerance = 1e-6 if dtype == torch.float32 else 1e-13
+    assert found.dtype == dtype
+    close(found, expected, tolerance)
+    gradients = [torch.autograd.grad(3 * value, inputs) for value in (found, expected)]
+    for a, b in zip(*gradients, strict=True):
+        close(a, b, tolerance)
+
+
+def test_a_small_step_has_every_derivative_and_every_check():
+    loss, labels = tm.nn.MultivariateProbitLoss(), tensor([[1, 0], [1, 1]])
+
+    def f(root):
+        sigma = root @ root.mT
+        return loss(sigma - 1, sigma, labels)
+
+    (root,) = leaves(torch.eye(2) + 0.3 * randn(2, 2))
+    assert gradcheck(f, root, check_forward_ad=True, check_batched_grad=True)
+    assert gradgradcheck(f, root)
+    close(*(torch.autograd.grad(f(root), root, create_graph=again)[0] for again in (False, True)))
+    with pytest.raises(ValueError, match="target is invalid in row 1"):
+        loss(root, torch.eye(2).double(), [[0, 1], [2, 0]])
+    (singular,) = leaves(torch.ones(2, 2).double())
+    value = loss(tensor([[0, 1]]), singular, [[1, 1]])
+    close(value, math.log(2))
+    with pytest.raises(ValueError, match="the gradient for it does not exist"):
+        value.backward()
 
 
 def test_a_nan_parameter_shows():

@@ -28,6 +28,19 @@ struct LabelJob {
   double* upper;
 };
 
+// A training step on a few 0/1 labels: `scale` times the sum of the rows' log P, and its gradients.
+struct StepJob {
+  int64_t rows, m;
+  Rows target, mean;
+  Matrices sigma;  // one
+  double tolerance, scale;
+
+  // These have the dtype of the mean.
+  void* loss;
+  void* d_mean;   // null: not wanted
+  void* d_sigma;  // null: not wanted
+};
+
 // The probability of each level of the components that a box leaves unbounded, given the box.
 struct PredictionJob {
   Boxes boxes;
@@ -40,6 +53,7 @@ struct PredictionJob {
 TMN_KERNEL(learnable_matrix, LearnableJob);
 TMN_KERNEL(learnable_gradients, LearnableJob);
 TMN_KERNEL(label_limits, LabelJob);
+TMN_KERNEL(probit_step, StepJob);
 TMN_KERNEL(predict, PredictionJob);
 
 }  // namespace tmn

@@ -58,6 +58,24 @@ Integers label_limits(Tensor target, OptionalTensor edges, Tensor lower, Tensor 
   return run(kernel::label_limits, job);
 }
 
+Integers probit_step(Tensor target, Tensor mean, Tensor sigma, double tolerance, double scale,
+                     Tensor loss, OptionalTensor d_mean, OptionalTensor d_sigma) {
+  StepJob job{};
+  const int64_t rows = job.rows = mean.size(0), m = job.m = mean.size(1);
+  STD_TORCH_CHECK(m > 0 && m <= kMaxQuadrature && sigma.size(0) == m,
+                  "expected a small square matrix");
+  job.target = rows_of(target, rows, m);
+  job.mean = rows_of(mean, rows, m);
+  const Rows matrix = rows_of(sigma, m, m);
+  job.sigma = {matrix.data, matrix.single, 1, 0, matrix.stride, matrix.column_stride, nullptr};
+  job.tolerance = tolerance;
+  job.scale = scale;
+  job.loss = data_like(loss, mean, 1);
+  if (d_mean) job.d_mean = data_like(*d_mean, mean, rows * m);
+  if (d_sigma) job.d_sigma = data_like(*d_sigma, mean, m * m);
+  return run(kernel::probit_step, job);
+}
+
 Integers predict(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
                  double tolerance, Tensor edges, Tensor sobol, Tensor result) {
   PredictionJob job{};
@@ -83,6 +101,9 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torchmnorm_kernels, library) {
   library.def(
       "label_limits(Tensor target, Tensor? edges, Tensor(a!) lower, Tensor(b!) upper) -> int[]");
   library.def(
+      "probit_step(Tensor target, Tensor mean, Tensor sigma, float tolerance, float scale, "
+      "Tensor(a!) loss, Tensor(b!)? d_mean, Tensor(c!)? d_sigma) -> int[]");
+  library.def(
       "predict(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Tensor? index, "
       "float tolerance, Tensor edges, Tensor sobol, Tensor(a!) result) -> int[]");
 }
@@ -91,6 +112,7 @@ STABLE_TORCH_LIBRARY_IMPL(torchmnorm_kernels, CPU, library) {
   library.impl("learnable_matrix", TORCH_BOX(&learnable_matrix));
   library.impl("learnable_gradients", TORCH_BOX(&learnable_gradients));
   library.impl("label_limits", TORCH_BOX(&label_limits));
+  library.impl("probit_step", TORCH_BOX(&probit_step));
   library.impl("predict", TORCH_BOX(&predict));
 }
 

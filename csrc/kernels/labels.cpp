@@ -1,4 +1,5 @@
-// From labels to limits: level l of outcome j lies between edges[j][l] and edges[j][l + 1].
+// From labels to limits: level l of outcome j lies between edges[j][l] and edges[j][l + 1]. And a
+// whole training step, which joins that to the kernels for boxes.
 #include "api/layers.h"
 #include "runtime/tasks.h"
 
@@ -6,6 +7,12 @@ namespace tmn::TMN_TARGET {
 namespace {
 
 constexpr double kBinaryEdges[] = {-kInf, 0, kInf};
+
+void store(const double* values, int64_t count, bool single, void* result) {
+  if (!result) return;
+  if (!single) return copy(static_cast<double*>(result), values, count);
+  for (int64_t i = 0; i < count; ++i) static_cast<float*>(result)[i] = float(values[i]);
+}
 
 }  // namespace
 
@@ -28,6 +35,33 @@ void label_limits(const LabelJob& job, const Runtime& runtime) {
       }
     }
   });
+}
+
+// After a fault the results mean nothing.
+void probit_step(const StepJob& job, const Runtime& runtime) {
+  const int64_t rows = job.rows, m = job.m;
+  Buffer<double> lower(rows * m), upper(rows * m), log_p(rows), d_mean(rows * m), d_sigma(m * m);
+  label_limits({rows, m, 2, job.target, {}, lower, upper}, runtime);
+  const auto as_rows = [&](const double* data) { return Rows{data, false, rows, m, 1, 0}; };
+  BoxJob box{};
+  box.boxes = {rows, m, as_rows(lower), as_rows(upper), job.mean, job.sigma, job.tolerance};
+  box.quadrature_limit = int(m);
+  box.log = true;
+  box.value = log_p;
+  box_values(box, runtime);
+  if (runtime.report->first_fault != INT64_MAX) return;
+  double loss = 0;
+  for (int64_t row = 0; row < rows; ++row) loss += job.scale * log_p[row];
+
+  box.value = nullptr;
+  box.known = log_p;
+  box.weight = {&job.scale, false, rows, 0, 0, 0};
+  if (job.d_mean) box.d_mean = {d_mean, rows, m, nullptr};
+  if (job.d_sigma) box.d_sigma = {d_sigma, 1, m * m, nullptr};
+  box_gradients(box, runtime);
+  store(&loss, 1, job.mean.single, job.loss);
+  store(d_mean, rows * m, job.mean.single, job.d_mean);
+  store(d_sigma, m * m, job.mean.single, job.d_sigma);
 }
 
 }  // namespace tmn::TMN_TARGET

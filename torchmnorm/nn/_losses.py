@@ -18,6 +18,7 @@ from torchmnorm._structures import MatrixLike, read_matrix
 from torchmnorm._structures.low_rank import MAX_LOW_RANK_DIMENSION
 from torchmnorm.nn._base import ProbitLayer
 from torchmnorm.nn._labels import label_limits
+from torchmnorm.nn._likelihood import fused_loss, probit_loss
 from torchmnorm.nn._prediction import conditional_levels, marginal_levels
 
 _MAX_LEVELS = 2**16
@@ -62,11 +63,12 @@ class _ProbitLoss(ProbitLayer):
         reader, model, labels, edges = self._read(latent_mean, sigma, target)
         if labels is None:
             raise TypeError("target must hold real numbers, and is None")
-        lower, upper = label_limits(labels, edges, self.validate)
-        losses = -model.box(lower, upper, self.method, log=True)[0]
-        if self.reduction != "none":
-            losses = losses.mean() if self.reduction == "mean" else losses.sum()
-        return reader.result(losses)
+        loss = None
+        if edges is None:
+            loss = fused_loss(model, labels, self.method, self.reduction)
+        if loss is None:
+            loss = probit_loss(model, labels, edges, self.method, self.reduction)
+        return reader.result(loss)
 
     def _predict(self, call: _Call, edges: Tensor, first_level: int) -> Tensor:
         """The probabilities `(..., m, levels)` of the levels that lie between these `edges`."""

@@ -6,6 +6,7 @@ operators cost more than a whole loss, so a plain call and its first derivative 
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -15,6 +16,7 @@ from torch import Tensor
 from torchmnorm._plumbing.extension import run_kernel
 from torchmnorm._plumbing.operator import is_plain
 from torchmnorm._plumbing.rows import symmetric
+from torchmnorm.nn._base import gradients_again
 
 # Measured: at about twice this size, BLAS makes the formula as fast as the kernel.
 _MAX_KERNEL_SIZE = 128
@@ -59,18 +61,12 @@ class _ByKernel(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> Any:
         parameters = ctx.saved_tensors
-        recorded = torch.is_grad_enabled()
-        if not recorded and is_plain(cotangent):
+        if not torch.is_grad_enabled() and is_plain(cotangent):
             gradients = [p if p is None else p.new_empty(p.shape) for p in parameters]
             run_kernel("learnable_gradients", *parameters, ctx.shrinkage, cotangent, *gradients)
             return *gradients, None
-        with torch.enable_grad():
-            # Views, so that one tensor may serve as both parameters.
-            parameters = [p if p is None else p.view_as(p) for p in parameters]
-            matrix = _formula(parameters[0], parameters[1], cotangent.shape[-1])
-        needed = [p for p, wish in zip(parameters, ctx.needs_input_grad, strict=False) if wish]
-        found = iter(torch.autograd.grad(matrix, needed, cotangent, create_graph=recorded))
-        return tuple(next(found) if wish else None for wish in ctx.needs_input_grad)
+        formula = functools.partial(_formula, m=cotangent.shape[-1])
+        return gradients_again(ctx, formula, parameters, cotangent)
 
 
 def learnable_matrix(below_diagonal: Tensor, log_sd: Tensor | None, m: int) -> Tensor:

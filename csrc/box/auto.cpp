@@ -1,7 +1,6 @@
 #include "box/auto.h"
 
 #include "box/tuning.h"
-#include "complement/solver.h"
 
 namespace tmn::TMN_TARGET {
 namespace {
@@ -83,6 +82,8 @@ void Auto::solve(Row* rows, int count) {
     }
     if (from_outside) solve_outside(pair, together);
     for (int k = 0; k < together && from_outside != job_.complement; ++k) take_complement(pair[k]);
+    const bool pathwise = pair->gradient && !settled[pair - rows] && !from_outside;
+    if (pathwise && job_.complement && !job_.paired) differentiate_by_faces(*pair);
   });
 }
 
@@ -93,10 +94,19 @@ void Auto::solve_outside(Row* rows, int count) {
     ExitSum(simulation, 2).solve(rows, count);
     return;
   }
+  rows->estimate = complement().run(*rows->problem, rows->gradient);
+}
+
+void Auto::differentiate_by_faces(Row& row) {
+  if (outside_mass(row.estimate) < kLeastInsideForFaces) return;
+  row.estimate.doubts = complement().run(*row.problem, row.gradient, row.estimate.log_p).doubts;
+}
+
+Complement Auto::complement() const {
   const ComplementRequest request{.rtol = job_.complement ? kComplementRtol : kRoughComplementRtol,
                                   .second = job_.d_sigma.data != nullptr,
                                   .threaded = threads_ == Threads::kShared};
-  rows->estimate = Complement(points_, request, runtime_).run(*rows->problem, rows->gradient);
+  return Complement(points_, request, runtime_);
 }
 
 }  // namespace tmn::TMN_TARGET

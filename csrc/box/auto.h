@@ -8,6 +8,7 @@
 
 #include "box/exits.h"
 #include "box/simulation.h"
+#include "complement/solver.h"
 #include "ep/solver.h"
 
 namespace tmn::TMN_TARGET {
@@ -40,6 +41,10 @@ class Auto : public RowSolver {
  private:
   // Step 3, which gives log(1 - P).
   void solve_outside(Row* rows, int count);
+  // Replaces the gradient of a row that holds log(1 - P). GHK's own is too noisy for the
+  // complement's promise under high correlations.
+  void differentiate_by_faces(Row& row);
+  Complement complement() const;
 
   const BoxJob& job_;
   const Points& points_;

@@ -22,6 +22,8 @@ constexpr double kLeastOutsideForEp = 1e-3;
 
 // GHK's error in P is up to about 1e-3. Relative to a smaller 1 - P than these, that would pass the
 // 5e-3 promised for the complement, or the 2% promised for 1 - P from log P.
-constexpr double kLeastSimulatedComplement = 0.25, kLeastSimulatedOutside = 0.05;
+constexpr double kLeastSimulatedComplement = 0.5, kLeastSimulatedOutside = 0.05;
+// The faces leave out masses of about 2e-4, which must be small beside P.
+constexpr double kLeastInsideForFaces = 1e-2;
 
 }  // namespace tmn::TMN_TARGET

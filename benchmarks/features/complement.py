@@ -65,8 +65,8 @@ def _times(m: int) -> list[str]:
 def speed(sizes: tuple[int, ...] = (2, 3, 5, 6, 20, 50, 200)) -> str:
     torch.manual_seed(0)
     text = (
-        "The time a row of log(1 - P), for two-sided limits about 4 sd out and correlations of 0.5. "
-        "Gradients are for the limits and the matrix."
+        "The time a row of log(1 - P), for two-sided limits about 4 sd out and correlations of "
+        "0.5. Gradients are for the limits and the matrix."
     )
     return f"{text}\n\n{table(['m', 'rows', 'value', 'with gradients'], map(_times, sizes))}"
 

@@ -235,6 +235,16 @@ def test_shapes_dtypes_and_devices():
         assert found.shape == (3,) and found.is_meta == ("meta" in places)
 
 
+def test_the_support():
+    margins = [D.Uniform(tensor([0, 1]), tensor(3)), exact.build("Gamma", (2, 1))]
+    support = tm.GaussianCopula(torch.eye(2), margins).support
+    assert support.check(tensor([0.5, 1])).tolist() == [True, False] and not support.is_discrete
+    onto, free = D.biject_to(support), torch.zeros(2, 2).double()
+    close(onto(free), [[1.5, 1], [2, 1]])
+    close(onto.log_abs_det_jacobian(free, onto(free)), tensor([3 / 4, 2 / 4]).log())
+    assert onto.domain.event_dim == onto.codomain.event_dim == 1
+
+
 def test_an_optimisers_step_is_seen():
     rate = tensor(2, grad=True)
     d = tm.GaussianCopula([[1.0]], [D.Poisson(rate)])
@@ -244,7 +254,6 @@ def test_an_optimisers_step_is_seen():
         rate.data += 1
 
 
-@pytest.mark.skipif(not hasattr(tm, "LowRank"), reason="")
 def test_low_rank():
     d, loadings = listed(), tensor(LOADINGS)
     low = tm.GaussianCopula(tm.LowRank(loadings[:, None], 1 - loadings**2), d.margins)

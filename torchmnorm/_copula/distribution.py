@@ -17,6 +17,7 @@ from torchmnorm._checks import Checks
 from torchmnorm._copula.families import Family, Scores
 from torchmnorm._copula.margins import check_margins, read_margins
 from torchmnorm._copula.numerics import guarded, may_hold
+from torchmnorm._copula.support import EachComponent
 from torchmnorm._methods import Method, read_method
 from torchmnorm._model import Model
 from torchmnorm._ops.special import log_normal_pdf
@@ -116,7 +117,7 @@ class GaussianCopula(ModelDistribution):
     @constraints.dependent_property(event_dim=1)  # type: ignore[misc]
     def support(self) -> Any:
         """Each component in its margin's support."""
-        return constraints.independent(constraints.stack([d.support for d in self._margins], -1), 1)
+        return EachComponent([d.support for d in self._margins])
 
     def _moment(self, name: str) -> Tensor:
         reader = self._read().reader

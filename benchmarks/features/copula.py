@@ -7,7 +7,7 @@ from torch import Tensor
 from torch import distributions as D
 
 import torchmnorm as tm
-from benchmarks.report import duration, table
+from benchmarks.report import duration, ratio, table
 from benchmarks.workloads import best_times, with_gradient
 from torchmnorm._arguments import Reader
 from torchmnorm._checks import Checks
@@ -50,7 +50,7 @@ def _rows(kind: str, n: int) -> list[list[str]]:
         ),
     }
     return [
-        [f"{kind}, {name}", duration(ours), duration(theirs), f"{ours / theirs:#.2g}"]
+        [f"{kind}, {name}", duration(ours), duration(theirs), ratio(ours / theirs)]
         for name, (ours, theirs) in pairs.items()
     ]
 

@@ -96,6 +96,23 @@ CALLS = {
     "truncated variance": lambda x, mean, sigma: _cut(mean, sigma).variance,
     "copula log_prob": lambda x, mean, sigma: _copula(mean, sigma).log_prob(x.abs().ceil()),
     "copula log_cdf": lambda x, mean, sigma: _copula(mean, sigma).log_cdf(x.abs()),
+    "dmvt": lambda x, mean, sigma: tm.dmvt(x, mean, sigma, 2 + mean[0].exp()),
+    "pmvt": lambda x, mean, sigma: tm.pmvt(None, x[:1, :2], 0, sigma[:2, :2], 2 + mean[0].exp()),
+    "qmnorm": lambda x, mean, sigma: tm.qmnorm(0.9, mean, sigma),
+    "qmvt": lambda x, mean, sigma: tm.qmvt(0.9, mean[:1], sigma[:1, :1], 4),
+    "student censored": lambda x, mean, sigma: _censored(
+        tm.MultivariateStudentTBox(4, mean, sigma).condition([2], [0.5]), x[:2, :2]
+    ),
+    "predict_proba": lambda x, mean, sigma: tm.nn.MultivariateProbitLoss().predict_proba(
+        x, sigma, [1, math.nan, math.nan]
+    ),
+    "ordinal": lambda x, mean, sigma: tm.nn.OrdinalProbitLoss([2, 3, 4]).to(x.device)(
+        x, sigma, [1, 2, math.nan]
+    ),
+    "learnable correlation": lambda x, mean, sigma: torch.func.functional_call(
+        tm.nn.Correlation(3), {"below_diagonal": mean}
+    ),
+    "multinomial choice": lambda x, mean, sigma: tm.nn.MultinomialProbit()(x, sigma, [0, 2, 1, 1]),
     "probit": lambda x, mean, sigma: tm.nn.MultivariateProbitLoss()(x + mean, sigma, x > 0),
     "multinomial": lambda x, mean, sigma: tm.nn.MultinomialProbit()(x, sigma),
 }

@@ -38,6 +38,7 @@ class Arguments:
     if TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any: ...
+        def __setattr__(self, name: str, value: Any) -> None: ...
 
 
 def is_eager(tensor: Tensor) -> bool:

@@ -116,12 +116,13 @@ class Dense(SquareForm):
             TRUSTED, log=True, validate=checks.validate, names=checks.names("upper")
         )
 
-        def log_box(*arguments: Any) -> Tensor:
-            return integrate(read_method(method), *arguments, request)[0]
+        def log_box(low: Tensor, high: Tensor, centre: Tensor, rest: Tensor, index: Any) -> Tensor:
+            return integrate(read_method(method), low, high, centre, rest, index, request)[0]
 
-        rows = [layout.rows(vector) for vector in (lower, upper, deviation, mean)]
-        swept = sweep_by_pattern(self, observed, layout)
-        return layout.restore(partly_observed(log_box, *rows, *swept))
+        lower, upper, deviation, mean = (layout.rows(v) for v in (lower, upper, deviation, mean))
+        swept, patterns, index = sweep_by_pattern(self, observed, layout)
+        value = partly_observed(log_box, lower, upper, deviation, mean, swept, patterns, index)
+        return layout.restore(value)
 
     def square_root(self) -> tuple[Tensor, Tensor]:
         """R with R R' = sigma; and 1 where sigma is singular, 0 where not, NaN if invalid."""

@@ -94,6 +94,13 @@ CALLS = {
     "truncated log_prob": lambda x, mean, sigma: _cut(mean, sigma).log_prob(x),
     "truncated mean": lambda x, mean, sigma: _cut(x, sigma).mean,
     "truncated variance": lambda x, mean, sigma: _cut(mean, sigma).variance,
+    "truncated entropy": lambda x, mean, sigma: Box(x, sigma).truncate(0, None).entropy(),
+    "truncated mode": lambda x, mean, sigma: Box(x, sigma).truncate(0, None).mode,
+    "truncated box_prob": lambda x, mean, sigma: _cut(mean, sigma).box_prob(x, None),
+    "truncated kl_divergence": lambda x, mean, sigma: kl_divergence(_cut(x, sigma), Box(0, sigma)),
+    "truncated rsample": lambda x, mean, sigma: _cut(x, sigma).rsample(),
+    "rsample": lambda x, mean, sigma: Box(x, sigma).rsample(),
+    "rmvt": lambda x, mean, sigma: tm.rmvt(2, x, sigma, 5, generator=torch.Generator()),
     "copula log_prob": lambda x, mean, sigma: _copula(mean, sigma).log_prob(x.abs().ceil()),
     "copula log_cdf": lambda x, mean, sigma: _copula(mean, sigma).log_cdf(x.abs()),
     "dmvt": lambda x, mean, sigma: tm.dmvt(x, mean, sigma, 2 + mean[0].exp()),
@@ -116,3 +123,4 @@ CALLS = {
     "probit": lambda x, mean, sigma: tm.nn.MultivariateProbitLoss()(x + mean, sigma, x > 0),
     "multinomial": lambda x, mean, sigma: tm.nn.MultinomialProbit()(x, sigma),
 }
+FIRST_ORDER_ONLY = {"truncated rsample"}

@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchmnorm as tm
 from tests.helpers import INF, close, covariance, leaves, randn, some_marginals, tensor
-from tests.public_calls import CALLS, inputs
+from tests.public_calls import CALLS, FIRST_ORDER_ONLY, inputs
 from torchmnorm._plumbing.transforms import grad, vjp
 
 each_call = pytest.mark.parametrize("name", CALLS)
@@ -25,10 +25,12 @@ def gradients(value, arguments, **options):
     return [g for g in found if g is not None]
 
 
-def two_orders(f, arguments):
+def derivatives(name, f, arguments):
     torch.manual_seed(1)
     arguments = leaves(*arguments)
     value = f(*arguments)
+    if name in FIRST_ORDER_ONLY:
+        return [value, *gradients(value, arguments)]
     first = gradients(value, arguments, create_graph=True)
     return [value, *first, *gradients(torch.cat([g.flatten() for g in first]), arguments)]
 
@@ -36,10 +38,12 @@ def two_orders(f, arguments):
 @each_call
 def test_hooks_on_saved_tensors(name):
     f, arguments = CALLS[name], inputs()
-    expected = two_orders(f, arguments)
-    checkpointed = two_orders(functools.partial(checkpoint, f, use_reentrant=False), arguments)
+    expected = derivatives(name, f, arguments)
+    checkpointed = derivatives(
+        name, functools.partial(checkpoint, f, use_reentrant=False), arguments
+    )
     with torch.autograd.graph.save_on_cpu():
-        moved = two_orders(f, arguments)
+        moved = derivatives(name, f, arguments)
     for found in (checkpointed, moved):
         for a, b in zip(found, expected, strict=True):
             close(a, b)
@@ -85,7 +89,9 @@ class NoFloat64Away(torch.overrides.TorchFunctionMode):
 def test_round_trip_to_another_device(name, lazy):
     f, at_home = CALLS[name], leaves(*inputs(torch.float32))
     away = leaves(*(t.to(lazy) for t in at_home))
+    torch.manual_seed(1)
     expected = f(*at_home)
+    torch.manual_seed(1)
     with NoFloat64Away():
         value = f(*away)
     found = gradients(value, away)

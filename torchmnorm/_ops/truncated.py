@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmnorm._plumbing import sobol
 from torchmnorm._plumbing.extension import run_kernel
 from torchmnorm._plumbing.faults import raise_fault
-from torchmnorm._plumbing.gradient import GradientOperator, _along
+from torchmnorm._plumbing.gradient import GradientOperator, along_directions
 from torchmnorm._plumbing.operator import Arguments, Gradients, Operator, Outputs, doubles, replace
 from torchmnorm._plumbing.rows import Merged, by_row, contiguous, eigenvalue_tolerance
 
@@ -126,7 +126,7 @@ class DrawGradient(GradientOperator):
         columns = []
         for unit in torch.eye(m, dtype=torch.float64, device=a.sigma.device):
             scores = cls.gradients(a_row, unit.expand(n, m), list(directions))
-            columns.append(_along(scores, directions, a.index))
+            columns.append(along_directions(scores, directions, a.index))
         return torch.stack(columns, -1)
 
 

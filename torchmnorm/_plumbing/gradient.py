@@ -17,7 +17,9 @@ from torchmnorm._plumbing.rows import Merged, by_row, count_rows
 from torchmnorm._plumbing.transforms import vjp
 
 
-def _along(gradients: Gradients, directions: dict[str, Tensor], index: Tensor | None) -> Any:
+def along_directions(
+    gradients: Gradients, directions: dict[str, Tensor], index: Tensor | None
+) -> Any:
     """Each row's derivative in the given directions."""
     total: Any = 0
     for name, direction in directions.items():
@@ -59,14 +61,16 @@ class GradientOperator(Operator):
                 tensor, own["index"] = by_row(tensor, a.index), None
             own[name] = tensor.expand(n, *tensor.shape[1:])
         ones = torch.ones(n, dtype=torch.float64, device=a.sigma.device)
-        return _along(cls.gradients(replace(a, **own), ones, list(directions)), directions, a.index)
+        return along_directions(
+            cls.gradients(replace(a, **own), ones, list(directions)), directions, a.index
+        )
 
     @classmethod
     def _hessian_times(cls, a: Arguments, directions: dict[str, Tensor], names: list[str]) -> Any:
         def derivative(*values: Tensor) -> Tensor:
             moved = replace(a, **dict(zip(names, values, strict=True)))
             gradients = cls.formulas(moved, "sigma" in directions)
-            return _along(gradients, directions, a.index).expand(a.weight.shape)
+            return along_directions(gradients, directions, a.index).expand(a.weight.shape)
 
         pullback = vjp(derivative, *(getattr(a, name).double() for name in names))[1]
         return dict(zip(names, pullback(a.weight), strict=True))

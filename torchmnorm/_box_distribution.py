@@ -19,6 +19,7 @@ from torchmnorm._arguments import (
 )
 from torchmnorm._base import ModelDistribution, read_validate_args
 from torchmnorm._methods import Method, read_method
+from torchmnorm._pyro import class_for_child
 from torchmnorm._sources import Source
 
 Self = TypeVar("Self", bound="BoxDistribution")
@@ -51,7 +52,7 @@ class BoxDistribution(ModelDistribution):
         return type(self)
 
     def _derive(self: Self, source: Source) -> Self:
-        derived = object.__new__(self._derived_class())
+        derived = object.__new__(class_for_child(self, self._derived_class()))
         derived._open(source, self._method, self._validate_args, self.batch_shape)
         return derived
 

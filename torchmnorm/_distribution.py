@@ -25,9 +25,10 @@ from torchmnorm._methods import Method
 from torchmnorm._migration import normal_state
 from torchmnorm._model import Model
 from torchmnorm._plumbing.private import unexpanded_matrix
+from torchmnorm._pyro import class_for_child
 from torchmnorm._sources import Parameters
 from torchmnorm._structures import MatrixLike, one_matrix
-from torchmnorm._truncated import TruncatedMultivariateNormal, truncated_class
+from torchmnorm._truncated import TruncatedMultivariateNormal
 
 
 class MultivariateNormalBox(BoxDistribution):
@@ -169,7 +170,7 @@ class MultivariateNormalBox(BoxDistribution):
             tensor([0.7979, 0.7979])
         """
         self._normal_model("truncate")
-        return truncated_class(self)._from_source(
+        return class_for_child(self, TruncatedMultivariateNormal)._from_source(
             self._source, lower, upper, self._validate_args, self._method, self.batch_shape
         )
 

@@ -189,7 +189,14 @@ class Expecter {
   }
 
   bool simulate() {
-    if (!simulation_.run(origin_, forms_)) return false;
+    // Components that are pressed against their limits are nearly independent. A common factor's
+    // tilt would then add noise to the gradient in proportion to the distance.
+    bool pressed = false;
+    for (int64_t i = 0; i < row_.size(); ++i) {
+      pressed |= abs(slope_[i]) > kPressedSlope * sqrt(precision_.matrix[i][i]);
+    }
+    const CommonFactor factor = pressed ? CommonFactor::kLeftOut : CommonFactor::kAllowed;
+    if (!simulation_.run(origin_, forms_, factor)) return false;
     moments_.log_volume = simulation_.sums.log_p - log_density_;
     for (int64_t a = 0; a <= row_.size(); ++a) {
       for (int64_t b = 0; b <= row_.size(); ++b) {

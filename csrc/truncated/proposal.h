@@ -6,12 +6,16 @@
 
 namespace tmn::TMN_TARGET {
 
+enum class CommonFactor { kAllowed, kLeftOut };
+
 class Proposal {
  public:
   double log_bound = 0;  // no draw's log weight is above it
 
-  void plan_for_averages(const TruncatedRow& row, const Runtime& runtime) {
-    make_plan(row, {.tolerance = truncated_tuning::kTiltTolerance, .common_factor = true}, runtime);
+  void plan_for_averages(const TruncatedRow& row, CommonFactor factor, const Runtime& runtime) {
+    const bool allowed = factor == CommonFactor::kAllowed;
+    make_plan(row, {.tolerance = truncated_tuning::kTiltTolerance, .common_factor = allowed},
+              runtime);
   }
 
   // A common factor evens out the weights but raises their bound, so rejection goes without.

@@ -89,7 +89,7 @@ class MomentSimulator {
     if (const Fault fault = row_.read(row, Components::kAll)) return fault;
     const int64_t m = row_.size();
     const Points points(job_.ghk, m + 1);
-    proposal_.plan_for_averages(row_, runtime_);
+    proposal_.plan_for_averages(row_, CommonFactor::kAllowed, runtime_);
     double *mean = job_.mean + row * m, *covariance = job_.covariance + row * m * m;
     Buffer<Broad> x(m);
     proposal_.draw(points, 0, x);

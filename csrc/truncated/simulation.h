@@ -12,7 +12,7 @@ class Simulation {
       : job_(job), row_(row), runtime_(runtime) {}
 
   // `origin` is in the caller's units, and `forms` are the row's. Gives false if no draw counts.
-  bool run(const double* origin, const double* forms) {
+  bool run(const double* origin, const double* forms, CommonFactor factor) {
     count_ = row_.size() + 1;
     read(forms);
     const Points points(job_.ghk, count_);
@@ -22,7 +22,7 @@ class Simulation {
       for (int64_t f = 0; f < job_.form_count && !pathwise; ++f) found *= evaluate(f, v);
       return found;
     };
-    proposal_.plan_for_averages(row_, runtime_);
+    proposal_.plan_for_averages(row_, factor, runtime_);
     if (!sums.average(proposal_, origin, points, job_.ghk.draws, runtime_, product)) return false;
     products.zeros(count_);
     for (int64_t a = 0; a < count_; ++a) {

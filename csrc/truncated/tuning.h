@@ -41,6 +41,8 @@ constexpr double kPanelTolerance = 5e-8, kLoosePanelTolerance = 1e-4;
 constexpr int64_t kMostEvaluations = 20'000'000;
 // The last component's moments by parts lose under five digits within these, in conditional sds.
 constexpr double kPartsDistance = 6, kPartsWidth = 0.5;
+// From this slope at the mode, in conditional sds, draws go without a common factor. By hand.
+constexpr double kPressedSlope = 6;
 // Moments that rest on fewer effective draws have errors above a tenth of an sd.
 constexpr double kFewEffectiveDraws = 100;
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import constraints
 
 from torchmnorm._arguments import Reader, TensorLike, broadcast_batches, read_flag, snapshot
 from torchmnorm._base import ModelDistribution, read_validate_args
@@ -260,12 +260,3 @@ class TruncatedMultivariateNormal(ModelDistribution):
         """
         reader, expansion = self._expansion()
         return self._expanded(reader, expansion.cross_entropy(expansion), 0)
-
-
-def truncated_class(parent: Distribution) -> type[TruncatedMultivariateNormal]:
-    """The class of a parent's truncation: one with Pyro's mixin if the parent has that."""
-    if not hasattr(parent, "score_parts"):
-        return TruncatedMultivariateNormal
-    from torchmnorm._truncated.for_pyro import PyroTruncatedMultivariateNormal
-
-    return PyroTruncatedMultivariateNormal

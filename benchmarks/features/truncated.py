@@ -1,0 +1,70 @@
+"""The truncated distribution: a training step beside torch's normal, and the moments' errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, MultivariateNormal
+
+import torchmnorm as tm
+from benchmarks.report import duration, ratio, table
+from benchmarks.workloads import best_times
+from tests.truncated import oracle
+
+Cut = tm.TruncatedMultivariateNormal
+KINDS = {
+    0: "bulk",
+    6: "6 sd out",
+    1e4: "10,000 sd out",
+    "narrow": "widths 1e-2 to 1e-8",
+    "correlated": "correlations near 0.96",
+}
+
+
+def _step(make: Callable[..., Distribution], loc: Tensor, root: Tensor) -> None:
+    loc, root = loc.detach().requires_grad_(), root.detach().requires_grad_()
+    make(loc, scale_tril=root).rsample().square().sum().backward()
+
+
+def training_step(sizes: tuple[int, ...] = (1, 3, 5, 8), batch: int = 256) -> str:
+    rows = []
+    for m in sizes:
+        generator = torch.Generator().manual_seed(m)
+        loc = torch.randn(batch, m, generator=generator)
+        factor = torch.randn(batch, m, m + 2, generator=generator)
+        root = torch.linalg.cholesky(factor @ factor.mT / (m + 2) + 0.3 * torch.eye(m))
+        makers = MultivariateNormal, partial(Cut, lower=0), partial(Cut, lower=-1, upper=1)
+        plain, *ours = best_times(*(partial(_step, make, loc, root) for make in makers))
+        cells = [f"{duration(seconds)} ({ratio(seconds / plain)})" for seconds in ours]
+        rows.append([str(m), duration(plain), *cells])
+    return (
+        f"One step builds a distribution for {batch} rows, each with its own `loc` and "
+        "`scale_tril`, takes one `rsample` and its backward pass. Validation is on for all three. "
+        "In brackets, the multiple of torch's time.\n\n"
+        + table(["m", "torch's `MultivariateNormal`", "x ≥ 0", "-1 ≤ x ≤ 1"], rows)
+    )
+
+
+def _worst(m: int, kind: Any, seeds: int) -> str:
+    panels = 24 if kind == "correlated" else 6
+    errors = [oracle.errors(Cut, oracle.problem(m, kind, seed), panels) for seed in range(seeds)]
+    return " / ".join(f"{max(*column, 1e-15):.0e}" for column in zip(*errors, strict=True))
+
+
+def moments(sizes: tuple[int, ...] = (2, 5, 8, 20), seeds: int = 3) -> str:
+    rows = [[name, *(_worst(m, kind, seeds) for m in sizes)] for kind, name in KINDS.items()]
+    return (
+        f"The worst of {seeds} one-factor problems, against nested Gauss-Legendre rules given the "
+        "factor. Each cell has the error of the mean and of the covariance in truncated standard "
+        "deviations, and the worst relative error of either one's gradient for `loc`, the "
+        "loadings, the noise or the limits. A figure above 1 is that of a gradient which is itself "
+        "near 0.\n\n" + table(["box", *(f"m = {m}" for m in sizes)], rows)
+    )
+
+
+SPEED = {"A truncated latent variable": training_step}
+ACCURACY = {"Truncated moments": moments}

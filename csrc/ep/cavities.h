@@ -1,7 +1,7 @@
 // A fitted row in its cavities' standard units, which the correction and the gradient work in.
 #pragma once
 
-#include "ep/propagation.h"
+#include "ep/approximation.h"
 
 namespace tmn::TMN_TARGET {
 
@@ -9,8 +9,19 @@ template <class Layout>
 class Cavities {
  public:
   using Entry = typename Layout::Entry;
-  // The fields of IntervalMoments, and the cavity's inverse sd.
-  enum Field { kMean, kVariance, kAtLow, kAtHigh, kToLow, kToHigh, kInverseSd, kScale, kFields };
+  // The fields of IntervalMoments, the cavity's mean and inverse sd, and the factor from V to R.
+  enum Field {
+    kMean,
+    kVariance,
+    kAtLow,
+    kAtHigh,
+    kToLow,
+    kToHigh,
+    kCavityMean,
+    kInverseSd,
+    kScale,
+    kFields
+  };
 
   int64_t size = 0;
   // R_ij = V_ij / (share_i share_j sd_i sd_j), in full, with a zero diagonal. It is close to the
@@ -22,19 +33,24 @@ class Cavities {
   TMN_INLINE V load(Field field, int64_t i) const { return Layout::load(fields_[field] + i); }
 
   // Gives EP's log P. `terms` of the Hermite means are taken, which may be none.
-  Entry read(const Propagation<Layout>& q, int terms) {
+  Entry read(const Approximation<Layout>& q, int terms) {
     size = q.size;
     fields_.zeros(kFields, size);
     hermite.zeros(terms, size);
     for (int64_t i = 0; i < size; i += Layout::kStep) {
-      const V inverse_sd = 1.0 / sqrt(q.cavity_variance(i));
+      const Site<V> site = q.site(i);
+      const V inverse_sd = 1.0 / sqrt(site.variance);
+      store(kCavityMean, i, site.mean);
       store(kInverseSd, i, inverse_sd);
-      store(kScale, i, inverse_sd / q.share(i));
+      store(kScale, i, inverse_sd / site.share);
     }
     read_coupling(q);
     V log_p = 0;
     for (int64_t i = 0; i < size; i += Layout::kStep) {
-      const Interval<V> x = q.interval(i, load(kInverseSd, i));
+      const Interval<V> limits = q.limits(i);
+      const V mean = load(kCavityMean, i), inverse_sd = load(kInverseSd, i);
+      const Interval<V> x{(limits.low - mean) * inverse_sd, (limits.high - mean) * inverse_sd,
+                          limits.width * inverse_sd};
       IntervalMoments<V> tilted = interval_moments(x);
       log_p += log_of(tilted.mass) + q.log_normaliser(i);
       store(kMean, i, tilted.mean);
@@ -53,7 +69,7 @@ class Cavities {
     Layout::store(values, fields_[field] + i);
   }
 
-  void read_coupling(const Propagation<Layout>& q) {
+  void read_coupling(const Approximation<Layout>& q) {
     coupling.zeros(size, size);
     const Entry* scale = fields_[kScale];
     for (int64_t i = 0; i < size; ++i) {

@@ -11,7 +11,7 @@ struct Sites {
   Buffer<double> precision, shift, cavity_mean, cavity_variance;
 };
 
-// Passes end once no site moves its cavity's mean, in sds, or its variance by more than this.
+// Passes end once no site would move q's mean or variance by more than this, in its cavity's units.
 struct Convergence {
   double tolerance;
   int max_passes;

@@ -1,6 +1,7 @@
 #include "ep/solver.h"
 
 #include "ep/gradient.h"
+#include "ep/propagation.h"
 
 namespace tmn::TMN_TARGET {
 
@@ -14,9 +15,9 @@ class LaidOut {
       : request_(request), runtime_(runtime), gradient_(cavities_) {}
 
   void estimate(Row* rows, int count) {
-    q.fit(rows, count, request_.convergence, runtime_);
+    propagation.fit(rows, count, request_.convergence, runtime_);
     const bool corrects = request_.pairs || request_.error;
-    const Entry plain = cavities_.read(q, corrects ? kHermiteTerms : 0);
+    const Entry plain = cavities_.read(propagation.q, corrects ? kHermiteTerms : 0);
     Correction<Layout> correction{0, 0};
     if (corrects) correction = Pairs<Layout>(cavities_).correction();
     for (int k = 0; k < count; ++k) {
@@ -26,7 +27,7 @@ class LaidOut {
           Layout::of_problem(correction.bound, k) + (request_.pairs ? 0 : abs(term));
       Estimate& estimate = rows[k].estimate;
       estimate = {min(0.0, log_p), error + unsettled_error(log_p)};
-      if (q.converged[k] && is_finite(log_p) && is_finite(error)) continue;
+      if (propagation.converged[k] && is_finite(log_p) && is_finite(error)) continue;
       estimate.error = kInf;
       estimate.doubts = kNotConverged;
     }
@@ -43,7 +44,7 @@ class LaidOut {
     gradient_.write(rows, count, request_.second, runtime_);
   }
 
-  Propagation<Layout> q;
+  Propagation<Layout> propagation;
 
  private:
   // The value is stationary in the sites, so its error is of second order in theirs.
@@ -85,7 +86,7 @@ void Ep::differentiate(Row* rows, int count) {
 }
 
 void Ep::read_sites(const Row* rows, int place, Sites& sites) const {
-  layouts_->with(rows, [&](auto& solver) { solver.q.read_sites(place, sites); });
+  layouts_->with(rows, [&](auto& solver) { solver.propagation.q.read_sites(place, sites); });
 }
 
 void Ep::solve(Row* rows, int count) {
@@ -99,10 +100,10 @@ void Ep::solve(Row* rows, int count) {
 bool fit_sites(const Problem& problem, Sites& sites, const Runtime& runtime,
                Convergence convergence) {
   const Row row{&problem, nullptr, false, {}};
-  Propagation<AlongRows> q;
-  q.fit(&row, 1, convergence, runtime);
-  q.read_sites(0, sites);
-  return all(q.converged);
+  Propagation<AlongRows> propagation;
+  propagation.fit(&row, 1, convergence, runtime);
+  propagation.q.read_sites(0, sites);
+  return all(propagation.converged);
 }
 
 }  // namespace tmn::TMN_TARGET

@@ -24,6 +24,17 @@ constexpr double kBoundOnCoherence = 0.03;
 // The value changes by a term of this order.
 constexpr double kLeastVarianceShare = 1e-30;
 
+// From this size on, a product with all of V is bound by memory unless a panel is wide.
+constexpr int64_t kLeastWidePanelSize = 192;
+
+// A step of the lookahead gains about a digit, and its result is off by about 0.02 of the squared
+// residual whatever the steps: measured on probit rows of 100 components.
+constexpr double kLookaheadGain = 0.02;
+constexpr int kMostLookaheadSteps = 8;
+
+// The rate of convergence varies by about this factor from one pass to the next.
+constexpr double kRateMargin = 2;
+
 // Sites that have not settled after so many passes tend to oscillate, and go on in half steps.
 constexpr int kUndampedPasses = 15;
 constexpr double kDamping = 0.5;

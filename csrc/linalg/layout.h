@@ -4,7 +4,7 @@
 // on one entry as a Cell.
 #pragma once
 
-#include "linalg/blocked.h"
+#include "runtime/tasks.h"
 
 namespace tmn::TMN_TARGET {
 
@@ -16,9 +16,10 @@ struct AcrossProblems {
 
   static TMN_INLINE V load(const V* from) { return *from; }
   static TMN_INLINE void store(V values, V* to) { *to = values; }
+  static TMN_INLINE V load_column(const V* from, int64_t) { return *from; }
+  static TMN_INLINE void store_column(V values, V* to, int64_t) { *to = values; }
   static TMN_INLINE V entry(V cell) { return cell; }
   static TMN_INLINE V sum(V values) { return values; }
-  static TMN_INLINE V greatest(V values) { return values; }
   static TMN_INLINE double of_problem(const V& entry, int problem) { return entry[problem]; }
   template <class F>
   static TMN_INLINE V generate(F of_problem) {
@@ -34,9 +35,14 @@ struct AlongRows {
 
   static TMN_INLINE V load(const double* from) { return V::load(from); }
   static TMN_INLINE void store(V values, double* to) { values.store(to); }
+  static TMN_INLINE V load_column(const double* from, int64_t stride) {
+    return V::generate([&](int lane) { return from[lane * stride]; });
+  }
+  static TMN_INLINE void store_column(V values, double* to, int64_t stride) {
+    TMN_UNROLL for (int lane = 0; lane < kLanes; ++lane) to[lane * stride] = values[lane];
+  }
   static TMN_INLINE double entry(Slim cell) { return cell.v[0][0]; }
   static TMN_INLINE double sum(V values) { return lane_sum(values); }
-  static TMN_INLINE double greatest(V values) { return lane_max(values); }
   static TMN_INLINE double of_problem(double entry, int) { return entry; }
   template <class F>
   static TMN_INLINE double generate(F of_problem) {
@@ -44,22 +50,18 @@ struct AlongRows {
   }
 };
 
-// The rows of a tile in add_products.
-constexpr int kProductTile = 4;
-// From this size on, the operands of a product leave the second-level cache unless they are packed.
-constexpr int64_t kLeastPackedSize = 192;
-
-// A matrix whose rows are padded to whole vectors, with spare rows and columns for a last tile.
+// A matrix of zeros, with spare rows and columns up to a multiple of kPadding.
 template <class Layout>
 class Grid {
  public:
   using Entry = typename Layout::Entry;
+  static constexpr int kPadding = Layout::kStep == 1 ? 4 : kLanes < 8 ? 8 : kLanes;
 
   void zeros(int64_t rows, int64_t columns) {
-    stride_ = round_up(columns, max(Layout::kStep, kProductTile));
+    stride_ = round_up(columns, kPadding);
     // A power of two would map a whole column to a few cache sets.
     if (stride_ * sizeof(Entry) % 512 == 0) stride_ += Layout::kStep;
-    data_.zeros(round_up(rows, kProductTile) * stride_);
+    data_.zeros(round_up(rows, kPadding) * stride_);
   }
   TMN_INLINE Entry* operator[](int64_t row) const { return data_ + row * stride_; }
   int64_t stride() const { return stride_; }
@@ -73,37 +75,15 @@ class Grid {
 struct Region {
   int64_t size;
   bool lower = false;                  // the lower triangle alone
-  int64_t skip_from = 0, skip_to = 0;  // rows to leave out, in whole tiles
+  int64_t zero_from = 0, zero_to = 0;  // rows and columns where the products are known to be zero
 };
 
 // sums[i][j] += the sum over k < depth of left[k][i] * right[k][j].
-template <class Layout>
-TMN_OUTLINE void add_products(const Grid<Layout>& sums, const Grid<Layout>& left,
-                              const Grid<Layout>& right, int64_t depth, const Region& region,
-                              const Runtime& runtime) {
-  if constexpr (Layout::kProblems == 1) {
-    if (region.size >= kLeastPackedSize) {
-      const Product product{region.size, region.size, depth, 1, region.lower};
-      add_matrix_product(sums[0], sums.stride(), {left[0], 1, left.stride()},
-                         {right[0], right.stride(), 1}, product, runtime);
-      return;
-    }
-  }
-  for (int64_t i = 0; i < region.size; i += kProductTile) {
-    if (i >= region.skip_from && i < region.skip_to) continue;
-    const int64_t width = region.lower ? min(i + kProductTile, region.size) : region.size;
-    for (int64_t j = 0; j < width; j += Layout::kStep) {
-      V totals[kProductTile];
-      TMN_UNROLL for (int r = 0; r < kProductTile; ++r) totals[r] = Layout::load(sums[i + r] + j);
-      for (int64_t k = 0; k < depth; ++k) {
-        const V column = Layout::load(right[k] + j);
-        TMN_UNROLL for (int r = 0; r < kProductTile; ++r) {
-          totals[r] = fma(V(left[k][i + r]), column, totals[r]);
-        }
-      }
-      TMN_UNROLL for (int r = 0; r < kProductTile; ++r) Layout::store(totals[r], sums[i + r] + j);
-    }
-  }
-}
+void add_products(const Grid<AcrossProblems>& sums, const Grid<AcrossProblems>& left,
+                  const Grid<AcrossProblems>& right, int64_t depth, const Region& region,
+                  const Runtime& runtime);
+void add_products(const Grid<AlongRows>& sums, const Grid<AlongRows>& left,
+                  const Grid<AlongRows>& right, int64_t depth, const Region& region,
+                  const Runtime& runtime);
 
 }  // namespace tmn::TMN_TARGET

@@ -78,16 +78,21 @@ TMN_OUTLINE void delicate_moments(const Interval<T>& x, IntervalMoments<T>& out)
   take(out.mass.outside, T(1));
 }
 
+// exp(-z^2 / 2) for 0 <= z <= kLinearRange, and 0 at the end of that range.
+template <class T>
+TMN_INLINE T bell_curve(T z) {
+  return select(z < kLinearRange, exp_in_range(-0.5 * z * z), T(0));
+}
+
 // log_of(result.mass) is the log mass of the interval.
 template <class T>
 TMN_INLINE IntervalMoments<T> interval_moments(const Interval<T>& x) {
   const Folded<T> f(x);
-  const auto bell = [](T z) { return select(z < kLinearRange, exp_in_range(-0.5 * z * z), T(0)); };
   const T near = min(abs(f.near), T(kLinearRange)), far = min(-f.far, T(kLinearRange));
-  const T near_bell = bell(near), near_tail = near_bell * scaled_tail(near);
+  const T near_bell = bell_curve(near), near_tail = near_bell * scaled_tail(near);
   T far_bell = 0, far_tail = 0;
   if (any(far < kLinearRange)) {
-    far_bell = bell(far);
+    far_bell = bell_curve(far);
     far_tail = far_bell * scaled_tail(far);
   }
   const auto holds_zero = f.near > 0.0;

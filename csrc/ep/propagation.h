@@ -27,6 +27,7 @@ class Propagation {
     block_.zeros(panel, panel);
     columns_.zeros(panel, q.size);
     gains_.zeros(panel, q.size);
+    const double tolerance = tolerance_for(q.size, convergence.tolerance);
     moving_ = Cell::first_lanes(Cell::kLanes);
     converged = ~moving_;
     looks_ahead_ = false;
@@ -38,8 +39,8 @@ class Propagation {
         update_panel(top, int(min<int64_t>(panel, q.size - top)), runtime);
       }
       for (int64_t i = 0; i < q.size; ++i) q.state[Q::kVariance][i] = q.covariance[i][i];
-      const Cell left = residual(pass, convergence.tolerance);
-      converged = converged | (moving_ & (left <= convergence.tolerance));
+      const Cell left = residual(pass, tolerance);
+      converged = converged | (moving_ & (left <= tolerance));
       moving_ = moving_ & ~converged & (left < kInf);
     }
   }
@@ -53,6 +54,11 @@ class Propagation {
     Entry to_cavity, from_cavity;  // 1 / the old share, and the new one
     Entry gain, pull_change;       // V gains k k' gain
   };
+
+  static double tolerance_for(int64_t size, double asked) {
+    const double share = min(double(size) / kFullToleranceSize, 1.0);
+    return max(asked * share * share, kLeastTolerance);
+  }
 
   // How far the sites still are from their fixed point.
   Cell residual(int pass, double tolerance) {

@@ -32,6 +32,11 @@ constexpr int64_t kLeastWidePanelSize = 192;
 constexpr double kLookaheadGain = 0.02;
 constexpr int kMostLookaheadSteps = 8;
 
+// The value jumps by about 0.03 of the tolerance where the number of passes changes. Below this
+// size a pass is cheap beside the rest of a call, so the tolerance falls with the square of the
+// size, down to what round-off allows.
+constexpr double kFullToleranceSize = 32, kLeastTolerance = 1e-10;
+
 // The rate of convergence varies by about this factor from one pass to the next.
 constexpr double kRateMargin = 2;
 

@@ -180,6 +180,13 @@ def test_a_row_has_the_same_bits_in_any_batch(method, m):
             assert torch.equal(getattr(together, field)[row], getattr(alone, field)), field
 
 
+def test_the_bound_covers_wild_rows():
+    rows = [families.wild(seed, 3) for seed in range(200)]
+    box = [np.array([row[key] for row in rows]) for key in ("lower", "upper", "mean", "sigma")]
+    value, bound = log_p(*box, return_error=True)
+    assert ((value - log_p(*box, method="gassmann")).abs() <= bound).double().mean() >= 0.95
+
+
 def test_a_pair_is_exact():
     case = oracle.bivariate(np.array([-INF, 0.3]), np.array([-1.0, 2.0]), 0.95)
     close(log_p([-INF, 0.3], [-1, 2], None, equicorrelated(2, 0.95)), case["log_p"], 1e-10)

@@ -64,6 +64,15 @@ class Cavities {
     return Layout::sum(log_p);
   }
 
+  // The error in log P from rounding the correlations, whose derivatives are about pull pull' / 2.
+  Entry round_off() const {
+    V pulls = 0;
+    for (int64_t i = 0; i < size; i += Layout::kStep)
+      pulls += abs(load(kMean, i)) * load(kInverseSd, i);
+    const Entry total = Layout::sum(pulls);
+    return 4e-16 * total * total;
+  }
+
  private:
   TMN_INLINE void store(Field field, int64_t i, V values) {
     Layout::store(values, fields_[field] + i);

@@ -20,11 +20,11 @@ class LaidOut {
     const Entry plain = cavities_.read(propagation.q, corrects ? kHermiteTerms : 0);
     Correction<Layout> correction{0, 0};
     if (corrects) correction = Pairs<Layout>(cavities_).correction();
+    const Entry bound = correction.bound + cavities_.round_off();
     for (int k = 0; k < count; ++k) {
       const double term = Layout::of_problem(correction.value, k);
       const double log_p = Layout::of_problem(plain, k) + (request_.pairs ? term : 0);
-      const double error =
-          Layout::of_problem(correction.bound, k) + (request_.pairs ? 0 : abs(term));
+      const double error = Layout::of_problem(bound, k) + (request_.pairs ? 0 : abs(term));
       Estimate& estimate = rows[k].estimate;
       estimate = {min(0.0, log_p), error + unsettled_error(log_p)};
       if (propagation.converged[k] && is_finite(log_p) && is_finite(error)) continue;

@@ -15,11 +15,29 @@ class Simulation : public RowSolver {
       : job_(job), ghk_(points, request_for(job, threads), runtime) {}
 
   void solve(Row* rows, int count) override {
-    for_each_pair(rows, count, [&](Row* pair, int together) { solve_together(pair, together); });
+    for_each_pair(rows, count,
+                  [&](Row* pair, int together) { solve_with(pair, together, nullptr, 0); });
+  }
+
+  // One row, or one with the row nearby it. With `sites`, which may be null, a few guided draws
+  // serve if their error is within `allowance`.
+  void solve_with(Row* rows, int count, const Sites* sites, double allowance) {
+    Row& row = rows[0];
+    bool settled = false;
+    if (sites && allowance > 0) {
+      row.estimate = ghk_.run_briefly(*row.problem, *sites, allowance, row.gradient);
+      settled = row.estimate.error <= allowance;
+    }
+    if (!settled) row.estimate = ghk_.run(*row.problem, sites, row.gradient);
+    if (count == 2) rows[1].estimate = ghk_.run_nearby(*rows[1].problem, rows[1].gradient);
+    if (row.gradient) mend_gradients(rows, count);
   }
 
  private:
   static Request request_for(const BoxJob& job, Threads threads) {
+    // Whoever names the number of draws gets that number.
+    const bool minds_noise = job.closed_form == kNoisyRows || job.closed_form == kWarnOfNoisyRows;
+    const bool steady = minds_noise && job.ghk.draws == 0 && !job.paired;
     return {.draws = job.ghk.draws,
             .max_draws = job.ghk.max_draws,
             .rtol = job.ghk.rtol,
@@ -27,17 +45,15 @@ class Simulation : public RowSolver {
             .tilt = job.ghk.tilt,
             .error = job.error != nullptr,
             .second = job.d_sigma.data != nullptr,
-            .threaded = threads == Threads::kShared};
+            .threaded = threads == Threads::kShared,
+            .steady = steady};
   }
 
-  void solve_together(Row* rows, int count) {
-    bool noisy = false;
-    for (Row* row = rows; row < rows + count; ++row) {
-      row->estimate = ghk_.run(*row->problem, row->gradient);
-      if (row->estimate.capped && !row->gradient) row->estimate.doubts |= kDrawsRanOut;
-      noisy |= row->gradient && ghk_.is_noisy(row->estimate);
-    }
-    if (!rows->gradient || !(rows->estimate.log_p > kLeastLogPForFaces)) return;
+  void mend_gradients(Row* rows, int count) {
+    // The pass for the values has warned of the draws already.
+    for (int k = 0; k < count; ++k) rows[k].estimate.doubts = 0;
+    if (!(rows->estimate.log_p > kLeastLogPForFaces)) return;
+    const bool noisy = ghk_.is_noisy(rows->estimate);
     if (job_.closed_form == kAllRows || (job_.closed_form == kNoisyRows && noisy)) {
       faces_.differentiate(rows, count, job_.d_sigma.data ? Order::kSecond : Order::kFirst, *this);
     } else if (job_.closed_form == kWarnOfNoisyRows && noisy) {

@@ -212,7 +212,7 @@ Estimate Complement::sum_over_exits(const Problem& problem) const {
     const bool met = error <= request_.rtol;
     if (met || 2 * each * kShifts > most) {
       const double log_q = exits.log_unit() + log(agreement.mean / double(each));
-      return {min(max(log_q, largest), 0.0), error, !met};
+      return {min(max(log_q, largest), 0.0), error, met ? 0u : kDrawsRanOut};
     }
   }
 }

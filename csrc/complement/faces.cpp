@@ -205,7 +205,7 @@ void Complement::sum_over_faces(const Problem& problem, Estimate& estimate, Grad
     out.shift[j] = out.at_low[j] - out.at_high[j];
     for (int64_t i = 0; i < m && second; ++i) out.second[j][i] *= scale;
   }
-  estimate.capped |= noisy;
+  if (noisy) estimate.doubts |= kNoisyGradient;
 }
 
 }  // namespace tmn::TMN_TARGET

@@ -20,12 +20,25 @@ class CommonFactor {
     if (problem.edition != edition_) pays_ = fit(problem.r, runtime) && scale(problem.r, runtime);
     edition_ = problem.edition;
     if (!pays_) return nullptr;
-    extended_.x.resize(m + 1);
-    for (int64_t i = 0; i < m; ++i) extended_.x.set(i + 1, problem.x.get(i));
+    copy_limits(problem);
     return &extended_;
   }
 
+  // The same for a slightly moved problem, with the last loadings.
+  const Problem& follow(const Problem& problem) {
+    const int64_t m = problem.size();
+    edition_ = -1;
+    for (int64_t i = 0; i < m; ++i) copy(extended_.r[i + 1] + 1, problem.r[i], m);
+    copy_limits(problem);
+    return extended_;
+  }
+
  private:
+  void copy_limits(const Problem& problem) {
+    extended_.x.resize(problem.size() + 1);
+    for (int64_t i = 0; i < problem.size(); ++i) extended_.x.set(i + 1, problem.x.get(i));
+  }
+
   // Least squares on the correlations, by iterated principal axes. Gives false for a poor fit.
   bool fit(const Square& r, const Runtime& runtime) {
     const int64_t m = r.size, room = padded(m);

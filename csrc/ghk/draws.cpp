@@ -4,9 +4,9 @@
 //   mass = Phi(b) - Phi(a),   y = Phi^-1(Phi(a) + u mass),   z[i] = y + t,
 //
 // and the weight is multiplied by mass exp(-t y - t^2 / 2) (Botev 2017). Its mean is P.
-#include "ghk/draws.h"
-
-#include "ghk/tuning.h"
+// guide.h has the weight of a guided draw.
+#include "ghk/blocks.h"
+#include "ghk/guide.h"
 
 namespace tmn::TMN_TARGET {
 namespace {
@@ -202,22 +202,36 @@ TMN_INLINE void draw_place(const Plan& plan, int64_t i, Broad centre, Broad u, S
   } else {
     y = draw_two_sided<Taped>(x, u, savings, weight, step);
   }
+  if (const Guide* guide = plan.guide) {
+    z[i] = y + (tilt + centre);
+    const Broad rise = fma(Broad(0.5 * guide->curvature[i]), centre, guide->slope[i]);
+    weight.log_rest = fma(rise, centre, weight.log_rest);
+    if constexpr (Taped) step->centre = centre;
+    return;
+  }
   z[i] = y + tilt;
   weight.log_rest = fma(Broad(-tilt), y + 0.5 * tilt, weight.log_rest);
 }
 
 enum class LastDraw { kMade, kSkipped };
 
+// Where a block's uniforms come from.
+struct Source {
+  const Points& points;
+  int64_t first, held_axes;
+};
+
+// After the first panel, z holds what the earlier panels add to the centres of this one.
 template <bool Taped>
-Broad draw_places(const Plan& plan, const Points& points, int64_t first, LastDraw last, Broad* z,
-                  Step* tape) {
-  Weight weight;
-  int64_t axis = 0;
-  for (int64_t top = 0; top < plan.size; top += kTile) {
+void draw_panel(const Plan& plan, const Source& source, Range panel, LastDraw last, Broad* z,
+                Step* tape, Weight& so_far) {
+  Weight weight = so_far;
+  int64_t axis = panel.begin;
+  for (int64_t top = panel.begin; top < panel.end; top += kTile) {
     Broad centres[kTile];
-    TMN_UNROLL for (Broad& centre : centres) centre = 0;
-    tile_product(plan.unit[top], plan.unit.stride, 1, z, 0, top, centres);
-    for (int64_t i = top; i < min(top + kTile, plan.size); ++i) {
+    TMN_UNROLL for (int r = 0; r < kTile; ++r) centres[r] = panel.begin ? z[top + r] : Broad(0);
+    tile_product(plan.unit[top], plan.unit.stride, 1, z, panel.begin, top, centres);
+    for (int64_t i = top; i < min(top + kTile, panel.end); ++i) {
       if (plan.followers[i] < 0) {
         z[i] = 0;
         continue;
@@ -227,23 +241,51 @@ Broad draw_places(const Plan& plan, const Points& points, int64_t first, LastDra
       const bool is_last = i + 1 + plan.followers[i] == plan.size;
       const Savings savings{.same_interval = i == 0,
                             .unused_draw = is_last && last == LastDraw::kSkipped};
-      const Broad u = savings.unused_draw ? Broad(0.5) : points.at(axis, first, weight.product);
+      const bool held = savings.unused_draw || axis < source.held_axes;
+      const Broad u = held ? Broad(0.5) : source.points.at(axis, source.first, weight.product);
       axis += 1;
       draw_place<Taped>(plan, i, centre, u, savings, z, weight, Taped ? tape + i : nullptr);
     }
   }
-  return weight.log_rest + log(weight.product);
+  so_far = weight;
+}
+
+TMN_INLINE Broad log_weight(const Plan& plan, const Weight& weight) {
+  const Broad sum = weight.log_rest + log(weight.product);
+  return plan.guide ? sum + plan.guide->log_constant : sum;
 }
 
 }  // namespace
 
 Broad draw_block(const Plan& plan, const Points& points, int64_t first, Broad* z) {
-  return draw_places<false>(plan, points, first, LastDraw::kMade, z, nullptr);
+  Weight weight;
+  draw_panel<false>(plan, {points, first, 0}, {0, plan.size}, LastDraw::kMade, z, nullptr, weight);
+  return log_weight(plan, weight);
 }
 
-Broad weigh_block(const Plan& plan, const Points& points, int64_t first, Broad* z, Step* tape) {
-  if (tape) return draw_places<true>(plan, points, first, LastDraw::kSkipped, z, tape);
-  return draw_places<false>(plan, points, first, LastDraw::kSkipped, z, nullptr);
+void weigh_blocks(const Plan& plan, const Points& points, int64_t first, const Blocks& blocks,
+                  Broad* log_weights) {
+  const auto draw = [&](Range panel, int64_t b, Weight& weight) {
+    const Source source{points, first + b * kBlock, blocks.held_axes};
+    const int64_t at = b * blocks.step;
+    if (blocks.tape) {
+      draw_panel<true>(plan, source, panel, LastDraw::kSkipped, blocks.z + at, blocks.tape + at,
+                       weight);
+    } else {
+      draw_panel<false>(plan, source, panel, LastDraw::kSkipped, blocks.z + at, nullptr, weight);
+    }
+    if (panel.end == plan.size) log_weights[b] = log_weight(plan, weight);
+  };
+  if (blocks.count == 1 && blocks.panel == plan.size) {
+    Weight weight;
+    return draw({0, plan.size}, 0, weight);
+  }
+  Weight weights[kMostBlocks];
+  for (int64_t top = 0; top < plan.size; top += blocks.panel) {
+    const Range panel{top, min(top + blocks.panel, plan.size)};
+    start_panel(view_of(plan.unit), panel, {0, top}, blocks, blocks.z);
+    for (int64_t b = 0; b < blocks.count; ++b) draw(panel, b, weights[b]);
+  }
 }
 
 }  // namespace tmn::TMN_TARGET

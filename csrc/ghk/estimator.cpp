@@ -2,94 +2,192 @@
 // random shifts show its error (Cranley and Patterson 1976).
 #include "ghk/estimator.h"
 
+#include "ghk/choice.h"
+#include "ghk/rare.h"
 #include "ghk/simulator.h"
 
 namespace tmn::TMN_TARGET {
 
 using namespace ghk_tuning;
 
+// The largest difference of two gradients in standard units, over the largest entry or 1.
+static double relative_change(const Gradient& a, const Gradient& b, Wanted compared) {
+  double change = 0, largest = 1;
+  const auto compare = [&](const double* x, const double* y, int64_t count, double unit) {
+    for (int64_t i = 0; i < count; ++i) {
+      change = max(unit * abs(x[i] - y[i]), change);
+      largest = max(unit * abs(x[i]), largest);
+    }
+  };
+  const int64_t m = a.second.size;
+  compare(a.at_low, b.at_low, m, 1);
+  compare(a.at_high, b.at_high, m, 1);
+  for (int64_t i = 0; i < m && compared == Wanted::kAll; ++i) {
+    compare(a.second[i], b.second[i], i + 1, 0.5);
+  }
+  return change / largest;
+}
+
 class Ghk::Solver {
  public:
   Solver(const Points& points, const Request& request, const Runtime& runtime)
-      : points_(points), request_(request), runtime_(runtime), simulator_(points, runtime) {}
+      : points_(points),
+        request_(request),
+        runtime_(runtime),
+        chooser_(points, request_, runtime),
+        simulator_(points, runtime) {}
 
-  Estimate run(const Problem& problem, Gradient* gradient) {
-    start(problem, gradient);
+  Estimate run(const Problem& problem, const Sites* sites, Gradient* gradient) {
     const int64_t draws = request_.draws ? request_.draws : default_draws(problem.size());
-    if (request_.rtol > 0 && !points_.is_table()) return run_to_tolerance(draws, gradient);
-    simulator_.add({0, draws}, kFirstGroup);
-    Estimate estimate = finish(gradient);
-    if (gradient || !(request_.error || request_.rtol > 0)) return estimate;
-    simulator_.add({0, draws}, kLaterGroups);
-    const double error = error_of_mean(1, estimate.log_p);
-    estimate.capped = request_.rtol > 0 && !meets(estimate.log_p, error, request_.rtol);
-    estimate.error += error;
+    start(problem, chooser_.best(problem, sites, draws), gradient);
+    const bool doubles = request_.rtol > 0 && !points_.is_table();
+    Estimate estimate = doubles ? run_to_tolerance(draws) : run_fixed(draws);
+    if (gradient) differentiate(estimate, *gradient);
+    return estimate;
+  }
+
+  Estimate run_briefly(const Problem& problem, const Sites& sites, double allowance,
+                       Gradient* gradient) {
+    const Plan* plan = chooser_.guided(problem, &sites);
+    if (!plan) return {kNaN, kInf};
+    start(problem, *plan, gradient);
+    const int64_t most = default_draws(problem.size()) / kBriefShare;
+    for (int64_t draws = kLeastBriefDraws;; draws *= 2) {
+      extend(draws);
+      Estimate estimate = settle();
+      const double variance = 1 / simulator_.effective_draws() - 1 / double(draws);
+      estimate.error += kBriefSds * sqrt(max(variance, 0.0));
+      if (!(estimate.error * sqrt(double(draws) / double(most)) <= allowance)) return estimate;
+      if (estimate.error > allowance) continue;
+      if (gradient) differentiate(estimate, *gradient);
+      return estimate;
+    }
+  }
+
+  Estimate run_nearby(const Problem& problem, Gradient* gradient) {
+    const Extent last = extent_;
+    const bool noisy = noisy_;
+    start(problem, chooser_.follow(problem, *plan_), gradient);
+    noisy_ = noisy;
+    judging_ = false;
+    extent_.groups = last.groups;
+    extend(last.for_value);
+    const Estimate estimate = settle();
+    if (last.draws > last.for_value) extend(last.draws);
+    if (gradient) simulator_.give_gradient(*gradient);
     return estimate;
   }
 
   // The first half of a lattice is a lattice too, so their difference shows the error. The
   // difference before guards against a chance agreement.
   Estimate run_lattice(const Problem& problem, double safety, Gradient* gradient) {
-    start(problem, gradient);
-    simulator_.add({0, request_.draws / 4}, kFirstGroup);
+    start(problem, chooser_.tilted(problem), gradient);
+    extend(request_.draws / 4);
     double earlier_change = kInf;
     for (int64_t draws = request_.draws / 2;; draws *= 2) {
       const double before = simulator_.log_mean();
-      simulator_.add({draws / 2, draws}, kFirstGroup);
+      extend(draws);
       const double log_p = simulator_.log_mean();
       const double change = log_p > -kInf ? abs(log_p - before) : kInf;
       const double guess = max(change, earlier_change / 8);
       if (meets(log_p, guess, request_.rtol * clamp(-log_p, 1, 50)) ||
           draws >= request_.max_draws) {
-        Estimate estimate = finish(gradient);
-        estimate.error += safety * guess;
-        return estimate;
+        if (gradient) simulator_.give_gradient(*gradient);
+        const Estimate estimate = settle();
+        return {estimate.log_p, estimate.error + safety * guess};
       }
       earlier_change = change;
     }
   }
 
-  // Near a singular matrix the integrand has steps, and their few draws carry the derivative.
-  // Followers make kinks, not steps.
-  bool is_noisy(const Estimate& estimate) const {
-    const double sd = plan_->least_sd();
-    return sd > 0 && sd < kNoisySd && estimate.log_p > kNoisyLogP;
-  }
+  bool is_noisy(const Estimate& estimate) const { return noisy_ && estimate.log_p > kFarLogP; }
 
  private:
-  void start(const Problem& problem, const Gradient* gradient) {
-    const PlanOptions options{.ordering = request_.ordering,
-                              .tilt = request_.tilt,
-                              .tolerance = kTiltTolerance,
-                              .common_factor = points_.has_spare_axis(problem.size())};
-    plan_ = &planner_.make(problem, options, runtime_);
-    Wanted wanted = Wanted::kValue;
-    if (gradient) wanted = request_.second && !problem.singular ? Wanted::kAll : Wanted::kLimits;
-    simulator_.start(*plan_, wanted, request_.threaded ? runtime_.threads : 1);
+  // The draws of each group so far, and how many of them the value is from.
+  struct Extent {
+    Range groups = kFirstGroup;
+    int64_t draws = 0, for_value = 0;
+  };
+
+  void start(const Problem& problem, const Plan& plan, const Gradient* gradient) {
+    plan_ = &plan;
+    extent_ = {};
+    noisy_ = false;
+    judging_ = gradient && request_.steady && !points_.is_table();
+    wanted_ = Wanted::kValue;
+    if (gradient) wanted_ = request_.second && !problem.singular ? Wanted::kAll : Wanted::kLimits;
+    simulator_.start(plan, wanted_, request_.threaded ? runtime_.threads : 1);
+  }
+
+  // Brings each group to so many draws.
+  void extend(int64_t draws) {
+    if (judging_) simulator_.keep_half_of(draws * extent_.groups.size(), judged());
+    simulator_.add({extent_.draws, draws}, extent_.groups);
+    extent_.draws = draws;
+  }
+
+  Wanted judged() const { return plan_->size > kMostJudgedForSigma ? Wanted::kLimits : wanted_; }
+
+  Estimate run_fixed(int64_t draws) {
+    extend(draws);
+    Estimate estimate = settle();
+    if (wanted_ != Wanted::kValue || !(request_.error || request_.rtol > 0)) return estimate;
+    rare_.survey(*plan_, points_);
+    simulator_.add({0, draws}, kLaterGroups);
+    const double error = error_of_mean(1, estimate.log_p);
+    if (request_.rtol > 0 && !meets(estimate.log_p, error, request_.rtol))
+      estimate.doubts |= kDrawsRanOut;
+    estimate.error += error;
+    return estimate;
   }
 
   // Every group counts towards the estimate. Only a power of two is a whole net.
-  Estimate run_to_tolerance(int64_t least_draws, Gradient* gradient) {
-    Range draws{0, 128};
-    while (2 * draws.end * kGroups <= least_draws) draws.end *= 2;
-    for (;; draws = {draws.end, 2 * draws.end}) {
-      simulator_.add(draws, kAllGroups);
-      const double log_p = simulator_.log_mean();
-      const double error = error_of_mean(kGroups, log_p);
-      const bool met = meets(log_p, error, request_.rtol);
-      if (met || 2 * draws.end * kGroups > request_.max_draws) {
-        Estimate estimate = finish(gradient);
-        estimate.error += error;
-        estimate.capped = !met;
-        return estimate;
-      }
+  Estimate run_to_tolerance(int64_t least_draws) {
+    rare_.survey(*plan_, points_);
+    extent_.groups = kAllGroups;
+    int64_t draws = 128;
+    while (2 * draws * kGroups <= least_draws) draws *= 2;
+    for (;; draws *= 2) {
+      extend(draws);
+      Estimate estimate = settle();
+      const double error = error_of_mean(kGroups, estimate.log_p);
+      estimate.error += error;
+      if (meets(estimate.log_p, error, request_.rtol)) return estimate;
+      if (2 * draws * kGroups <= request_.max_draws) continue;
+      estimate.doubts |= kDrawsRanOut;
+      return estimate;
+    }
+  }
+
+  // Near a singular matrix the integrand has steps, and their few draws carry the derivative.
+  // Followers make kinks, not steps. Where some draws meet the steps, the gradient of half the
+  // draws shows the noise.
+  void differentiate(const Estimate& estimate, Gradient& gradient) {
+    simulator_.give_gradient(gradient);
+    const double sd = plan_->least_sd();
+    noisy_ = sd > 0 && sd < kNoisySd;
+    if (!judging_ || !(estimate.log_p > kFarLogP)) return;
+    const int64_t usual = max(simulator_.count(), default_draws(gradient.second.size));
+    const int64_t most = min(kMostSteadyRatio * usual, kMostSteadyWork / plan_->size);
+    while (true) {
+      simulator_.half_gradient(half_);
+      const double change = relative_change(gradient, half_, judged());
+      const double count = double(simulator_.count());
+      // How many times the draws it would take at least, as the noise falls no faster.
+      const double for_steps = sd > 0 ? kStepHits / (sd * count) : 0;
+      const double shortfall = max(for_steps, change / kSteadyChange);
+      noisy_ = for_steps > 1 || !(change < kNoisyChange);
+      if (shortfall <= 1 || !(count * max(2.0, shortfall) <= double(most))) return;
+      extend(2 * extent_.draws);
+      simulator_.give_gradient(gradient);
     }
   }
 
   // A bound on the error of `log_p`, which is from the mean of so many groups.
   double error_of_mean(int groups, double log_p) const {
     const double one_group = kBoundSds * simulator_.group_sd();
-    if (one_group < kDominatedError) return one_group / sqrt(groups);
+    const double hidden = rare_.hidden_mass(simulator_.count());
+    if (one_group < kDominatedError) return one_group / sqrt(groups) + hidden;
     // Where a few draws carry all the weight, only the largest possible weight bounds P.
     return max(one_group, plan_->bound - log_p);
   }
@@ -98,29 +196,45 @@ class Ghk::Solver {
     return log_p > -kInf && error <= rtol - 1e-13 * log_p;
   }
 
-  // Its error is the round-off alone, which a small pivot magnifies.
-  Estimate finish(Gradient* gradient) {
-    if (gradient) simulator_.give_gradient(*gradient);
+  // The estimate from the draws so far. Its error is the round-off, which a small pivot magnifies.
+  Estimate settle() {
+    extent_.for_value = extent_.draws;
     double pivot = 1;
     for (int64_t i = 0; i < plan_->size; ++i) pivot = min(abs(plan_->scale[i]), pivot);
     const double log_p = min(simulator_.log_mean(), 0.0);
-    return {log_p, log_p > -kInf ? -1e-15 * log_p / (pivot * pivot) : 0};
+    if (!(log_p > -kInf)) return {log_p, 0};
+    Estimate estimate{log_p, -1e-15 * log_p / (pivot * pivot)};
+    const double few = min(kFewEffective, kFewShare * double(simulator_.count()));
+    if (simulator_.effective_draws() < few && log_p > kFarLogP) estimate.doubts |= kFewDraws;
+    return estimate;
   }
 
   const Points& points_;
   const Request request_;
   const Runtime& runtime_;
-  Planner planner_;
-  const Plan* plan_ = nullptr;
+  Chooser chooser_;
   Simulator simulator_;
+  RareLimits rare_;
+  const Plan* plan_ = nullptr;
+  Wanted wanted_ = Wanted::kValue;
+  Extent extent_;
+  bool judging_ = false, noisy_ = false;  // of the gradient's noise
+  Gradient half_;
 };
 
 Ghk::Ghk(const Points& points, const Request& request, const Runtime& runtime)
     : solver_(new Solver(points, request, runtime)) {}
 Ghk::~Ghk() { delete solver_; }
 
-Estimate Ghk::run(const Problem& problem, Gradient* gradient) {
-  return solver_->run(problem, gradient);
+Estimate Ghk::run(const Problem& problem, const Sites* sites, Gradient* gradient) {
+  return solver_->run(problem, sites, gradient);
+}
+Estimate Ghk::run_briefly(const Problem& problem, const Sites& sites, double allowance,
+                          Gradient* gradient) {
+  return solver_->run_briefly(problem, sites, allowance, gradient);
+}
+Estimate Ghk::run_nearby(const Problem& problem, Gradient* gradient) {
+  return solver_->run_nearby(problem, gradient);
 }
 Estimate Ghk::run_lattice(const Problem& problem, double safety, Gradient* gradient) {
   return solver_->run_lattice(problem, safety, gradient);

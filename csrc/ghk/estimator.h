@@ -6,6 +6,8 @@
 
 namespace tmn::TMN_TARGET {
 
+struct Sites;
+
 // Measured: the powers of two that hold the median error in log P to 2e-4 up to 20 components.
 inline int64_t default_draws(int64_t m) {
   return m <= 10 ? 1024 : m <= 16 ? 2048 : m <= 32 ? 4096 : 8192;
@@ -20,6 +22,7 @@ struct Request {
   bool error = false;     // bound the error, which takes the draws again under other shifts
   bool second = false;    // with a gradient: sigma's too
   bool threaded = false;  // share the draws among the threads
+  bool steady = false;    // with a gradient: measure its noise, and take more draws to lessen it
 };
 
 // It keeps its memory between rows. The points and the runtime must outlive it.
@@ -30,12 +33,26 @@ class Ghk {
   ~Ghk();
 
   // On Sobol points or the user's own. `gradient` may be null.
-  Estimate run(const Problem& problem, Gradient* gradient);
+  Estimate run(const Problem& problem, Gradient* gradient) {
+    return run(problem, nullptr, gradient);
+  }
+  // The same with sites that are at hand, which spares fitting them if a guide is tried.
+  Estimate run(const Problem& problem, const Sites* sites, Gradient* gradient);
+
+  // A few guided draws, whatever the request, with an error from their own variance. If that error
+  // cannot be brought down to `allowance` cheaply it is left above it, and nothing else is set.
+  Estimate run_briefly(const Problem& problem, const Sites& sites, double allowance,
+                       Gradient* gradient);
+
+  // A slightly moved problem under the last run's order, common factor, tilt or sites, and draws.
+  // Its results differ smoothly from that run's.
+  Estimate run_nearby(const Problem& problem, Gradient* gradient);
 
   // On a lattice, with rtol relative to log P. The error is `safety` times a guess.
   Estimate run_lattice(const Problem& problem, double safety, Gradient* gradient);
 
-  // Whether the last run's gradient may be mostly noise.
+  // Whether the last run's gradient may be off by 2e-2 of its largest entry, or of 1. Without
+  // Request::steady it knows only of steps that the draws may miss.
   bool is_noisy(const Estimate& estimate) const;
 
  private:

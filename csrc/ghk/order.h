@@ -18,18 +18,38 @@ class Orderer {
   void arrange(const Problem& problem, Ordering ordering, const double* urgent,
                const Runtime& runtime, Plan& plan) {
     start(problem, runtime, plan);
+    plan.tilt.zeros(plan.size);
+    factorise(problem, runtime, plan, [&](int64_t j) {
+      const bool stays = ordering == kOrderNone || j < plan.extra;
+      return stays ? j : tightest(plan, j, ordering, urgent);
+    });
+  }
+
+  // Fills the plan again for a slightly moved problem, and keeps its order and its tilt.
+  void follow(const Problem& problem, const Runtime& runtime, Plan& plan) {
+    copy<int64_t>(last_order_.reserve(plan.size), plan.order, plan.size);
+    start(problem, runtime, plan);
+    factorise(problem, runtime, plan, [&](int64_t j) {
+      for (int64_t i = j; i < plan.size; ++i) {
+        if (plan.order[i] == last_order_[j]) return i;
+      }
+      return j;
+    });
+  }
+
+ private:
+  // choose(j) gives the present place of the component that is to take place j.
+  template <class F>
+  void factorise(const Problem& problem, const Runtime& runtime, Plan& plan, F choose) {
     for (int64_t j = 0; j < plan.size; j += 1 + plan.followers[j]) {
       if (j % 32 == 31) runtime.poll();
-      if (ordering != kOrderNone && j >= plan.extra) {
-        exchange(j, tightest(plan, j, ordering, urgent), j, plan);
-      }
+      exchange(j, choose(j), j, plan);
       eliminate(problem.r, j, plan);
       gather_followers(problem, j, plan);
     }
     divide_by_scales(runtime, plan);
   }
 
- private:
   void start(const Problem& problem, const Runtime& runtime, Plan& plan) {
     const int64_t size = problem.size(), room = padded(size);
     plan.size = size;
@@ -38,7 +58,6 @@ class Orderer {
     plan.followers.reserve(size);
     plan.x.resize(size);
     plan.root.zeros(size, runtime);
-    plan.tilt.zeros(size);
     fill(plan.scale.reserve(room), room, 1.0);
     centre.zeros(room);
     work_.reserve(room);
@@ -135,6 +154,7 @@ class Orderer {
   }
 
   Buffer<double> variance_, work_;
+  Buffer<int64_t> last_order_;
   bool one_sided_ = true;
 };
 

@@ -49,4 +49,15 @@ const Plan& Planner::make(const Problem& problem, const PlanOptions& options,
   return plan;
 }
 
+const Plan& Planner::follow(const Problem& problem, const Runtime& runtime) {
+  Plan& plan = parts_->plan;
+  const Problem& source = plan.extra ? parts_->common_factor.follow(problem) : problem;
+  parts_->orderer.follow(source, runtime, plan);
+  return plan;
+}
+
+bool Planner::finds_common_factor(const Problem& problem, const Runtime& runtime) {
+  return parts_->common_factor.extend(problem, runtime) != nullptr;
+}
+
 }  // namespace tmn::TMN_TARGET

@@ -12,6 +12,8 @@
 
 namespace tmn::TMN_TARGET {
 
+class Guide;
+
 // Note [Followers]
 // With a singular matrix, some components have no variance left once a certain one is drawn.
 // They follow that leader in the order, draw nothing, and narrow its interval instead
@@ -28,6 +30,7 @@ struct Plan {
   Square unit;                // row i of L over scale[i], strictly before its leader
   Buffer<double> tilt;        // the mean of each z before it is truncated
   double bound = 0;           // no draw's log weight is above it
+  const Guide* guide = nullptr;  // gives some of these another meaning; null from a Planner
 
   // The least sd of a component given the earlier ones; a follower's is 0.
   double least_sd() const {
@@ -53,6 +56,11 @@ class Planner {
 
   // The plan lasts until the next call.
   const Plan& make(const Problem& problem, const PlanOptions& options, const Runtime& runtime);
+
+  // The last plan's order, common factor and tilt, for a slightly moved problem. Its bound is 0.
+  const Plan& follow(const Problem& problem, const Runtime& runtime);
+
+  bool finds_common_factor(const Problem& problem, const Runtime& runtime);
 
   // The older spelling of the above.
   const Plan& make(const Problem& problem, Ordering ordering, bool tilt, double tolerance,

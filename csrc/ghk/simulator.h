@@ -3,14 +3,8 @@
 #pragma once
 
 #include "ghk/reverse.h"
-#include "ghk/tuning.h"
 
 namespace tmn::TMN_TARGET {
-
-struct Range {
-  int64_t begin, end;
-  int64_t size() const { return end - begin; }
-};
 
 constexpr Range kFirstGroup{0, 1};
 constexpr Range kLaterGroups{1, ghk_tuning::kGroups};
@@ -18,13 +12,14 @@ constexpr Range kAllGroups{0, ghk_tuning::kGroups};
 
 // Sums over a range of draws, in units of exp(level).
 struct Tally {
-  double level, sum;
+  double level, sum, squares;
   Adjoint adjoint;
 
-  void reset(int64_t size, Wanted wanted) {
+  void reset(const Plan& plan, Wanted wanted) {
     level = -kInf;
     sum = 0;
-    adjoint.reset(size, wanted);
+    squares = 0;
+    adjoint.reset(plan, wanted);
   }
   // Gives the ratio by which the sums shrank.
   double raise(double new_level) {
@@ -33,6 +28,7 @@ struct Tally {
     if (sum != 0) adjoint.multiply(keep);
     level = new_level;
     sum *= keep;
+    squares *= keep * keep;
     return keep;
   }
 };
@@ -45,56 +41,102 @@ class Piece {
   void run(const Plan& plan, const Points& points, Range draws, Wanted wanted,
            const Runtime& runtime) {
     start(plan, wanted);
-    Step* tape = wanted == Wanted::kValue ? nullptr : tape_.reserve(plan.size);
-    const int64_t blocks_a_poll = 1 + 500000 / (plan.size * (plan.size + 200));
-    int64_t until_poll = blocks_a_poll;
-    for (int64_t first = draws.begin; first < draws.end; first += kBlock) {
+    const int64_t at_once = blocks_.count * kBlock;
+    const int64_t rounds_a_poll = 1 + 8000000 / (at_once * plan.size * (plan.size + 200));
+    int64_t until_poll = rounds_a_poll;
+    for (int64_t first = draws.begin; first < draws.end; first += at_once) {
       if (--until_poll == 0) {
         runtime.poll();
-        until_poll = blocks_a_poll;
+        until_poll = rounds_a_poll;
       }
-      Broad* z = z_ + held_ * step_;
-      Broad logs = weigh_block(plan, points, first, z, tape);
-      logs = select(Broad::first_lanes(draws.end - first) & (logs > -kInf), logs, -kInf);
-      if (any(logs > tally.level + kHeadroom)) {
-        flush();
-        if (z != z_) copy<Broad>(z_, z, plan.size);
-        tally.raise(lane_max(logs));
-      }
-      const Broad weight = exp(logs - tally.level);
-      tally.sum += lane_sum(weight);
-      if (!tape) continue;
-      reverse_block(plan, tape, weight, pull_ + held_ * step_, tally.adjoint);
-      if (wanted == Wanted::kAll) held_ += 1;
-      if (held_ == kMostHeld) flush();
+      add_round(plan, points, {first, min(first + at_once, draws.end)}, runtime);
     }
-    flush();
+    flush(runtime);
   }
 
  private:
-  static constexpr int kMostHeld = 4;      // blocks whose products for sigma are summed at once
+  static constexpr int kHeldBlocks = 4;    // whose products for sigma are summed at once
   static constexpr double kHeadroom = 20;  // how far a log weight may pass the level
 
   void start(const Plan& plan, Wanted wanted) {
-    tally.reset(plan.size, wanted);
-    held_ = 0;
-    const int64_t step = plan.size + 4;  // add_lower_products reads past the end
-    const int64_t room = (wanted == Wanted::kAll ? kMostHeld : 1) * step;
-    if (step == step_ && room == room_) return;
-    z_.zeros(room);
-    pull_.zeros(room);
-    step_ = step;
+    tally.reset(plan, wanted);
+    const int64_t panel = panel_size(plan);
+    const bool large = panel < plan.size;
+    const int64_t count = large ? kMostBlocks : 1;
+    const int64_t step = plan.size + 4;  // tiles reach past the end
+    const int64_t room = large || wanted != Wanted::kAll ? count : kHeldBlocks;
+    if (step != blocks_.step || room != room_) {
+      z_.zeros(room * step);
+      pull_.zeros(room * step);
+    }
     room_ = room;
+    held_ = 0;
+    Step* tape = wanted == Wanted::kValue ? nullptr : tape_.reserve(count * step);
+    blocks_ = {count, step, panel, z_, tape, pull_};
   }
 
-  void flush() {
-    if (held_) add_lower_products<Broad>(tally.adjoint.unit, pull_, z_, held_, step_);
+  void add_round(const Plan& plan, const Points& points, Range draws, const Runtime& runtime) {
+    Blocks blocks = blocks_;
+    blocks.count = ceil_div(draws.size(), kBlock);
+    blocks.z += held_ * blocks.step;
+    blocks.pull += held_ * blocks.step;
+    Broad logs[kMostBlocks], weights[kMostBlocks], largest = -kInf;
+    weigh_blocks(plan, points, draws.begin, blocks, logs);
+    for (int64_t b = 0; b < blocks.count; ++b) {
+      const auto counted = Broad::first_lanes(draws.size() - b * kBlock) & (logs[b] > -kInf);
+      logs[b] = select(counted, logs[b], -kInf);
+      largest = max(largest, logs[b]);
+    }
+    if (any(largest > tally.level + kHeadroom)) {
+      flush(runtime);
+      if (blocks.z != blocks_.z) copy(blocks_.z, blocks.z, plan.size);
+      blocks.z = blocks_.z;
+      blocks.pull = blocks_.pull;
+      tally.raise(lane_max(largest));
+    }
+    for (int64_t b = 0; b < blocks.count; ++b) {
+      weights[b] = exp(logs[b] - tally.level);
+      tally.sum += lane_sum(weights[b]);
+      tally.squares += lane_sum(weights[b] * weights[b]);
+    }
+    if (!blocks.tape) return;
+    reverse_blocks(plan, blocks, weights, tally.adjoint);
+    if (tally.adjoint.unit.size) held_ += blocks.count;
+    if (held_ == room_) flush(runtime);
+  }
+
+  // Adds the held blocks' products of pulls and draws to the adjoint of plan.unit.
+  void flush(const Runtime& runtime) {
+    if (held_ == 0) return;
+    Square& sums = tally.adjoint.unit;
+    if (blocks_.count == 1) {
+      add_lower_products<Broad>(sums, pull_, z_, held_, blocks_.step);
+    } else {
+      const Product lower{
+          .rows = sums.size, .columns = sums.size, .depth = held_ * kBlock, .lower_only = true};
+      add_matrix_product(sums[0], sums.stride, by_place(pull_, left_),
+                         by_place(z_, right_).transposed(), lower, runtime);
+    }
     held_ = 0;
   }
 
-  int64_t step_ = 0, room_ = 0, held_ = 0;
+  // The held blocks as a matrix with a row for each place.
+  View by_place(const Broad* blocks, Buffer<double>& matrix) const {
+    const int64_t size = tally.adjoint.size, stride = held_ * kBlock;
+    matrix.reserve(size * stride);
+    for (int64_t i = 0; i < size; ++i) {
+      for (int64_t b = 0; b < held_; ++b) {
+        blocks[b * blocks_.step + i].store(matrix + i * stride + b * kBlock);
+      }
+    }
+    return {matrix, stride, 1};
+  }
+
+  Blocks blocks_{};
+  int64_t room_ = 0, held_ = 0;  // in blocks
   Buffer<Broad> z_, pull_;
   Buffer<Step> tape_;
+  Buffer<double> left_, right_;
 };
 
 class Simulator {
@@ -108,14 +150,23 @@ class Simulator {
     wanted_ = wanted;
     threads_ = threads;
     count_ = 0;
-    total_.reset(plan.size, wanted);
+    total_.reset(plan, wanted);
+    halfway_ = -1;
     fill(groups_, kGroups, 0.0);
+  }
+
+  // Keeps the sums as they stand once half of so many draws are in, for half_gradient.
+  void keep_half_of(int64_t count, Wanted wanted) {
+    halfway_ = count / 2;
+    half_wanted_ = wanted;
+    if (count_ >= halfway_) keep_half();
   }
 
   // Adds these draws of each of these groups, in pieces that depend on their number alone.
   void add(Range draws, Range groups) {
     const int64_t usual = min<int64_t>(max<int64_t>(draws.size() / 4, 256), 2048);
-    const int64_t size = round_up(max(usual, draws.size() / kMostPieces), kBlock);
+    const int64_t halved = min(usual, max<int64_t>(draws.size() / 2, 64));
+    const int64_t size = round_up(max(halved, draws.size() / kMostPieces), kBlock);
     const int64_t in_group = ceil_div(draws.size(), size), count = in_group * groups.size();
     // Sums for sigma are large, so only as many are open at once as there are threads.
     const bool sparing = threads_ == 1 || wanted_ == Wanted::kAll;
@@ -124,11 +175,13 @@ class Simulator {
     Piece* pieces = wave > 1 ? shared_ : &own_;
     for (int64_t first = 0; first < count; first += wave) {
       const auto group = [&](int64_t slot) { return groups.begin + (first + slot) / in_group; };
-      const auto run = [&](int64_t slot) {
+      const auto range = [&](int64_t slot) {
         const int64_t offset = Points::shifted(group(slot));
         const int64_t begin = draws.begin + (first + slot) % in_group * size;
-        const Range own{offset + begin, offset + min(draws.end, begin + size)};
-        pieces[slot].run(*plan_, points_, own, wanted_, runtime_);
+        return Range{offset + begin, offset + min(draws.end, begin + size)};
+      };
+      const auto run = [&](int64_t slot) {
+        pieces[slot].run(*plan_, points_, range(slot), wanted_, runtime_);
       };
       const int64_t running = min(wave, count - first);
       if (running > 1) {
@@ -136,9 +189,19 @@ class Simulator {
       } else {
         run(0);
       }
-      for (int64_t slot = 0; slot < running; ++slot) absorb(pieces[slot].tally, group(slot));
+      for (int64_t slot = 0; slot < running; ++slot) {
+        absorb(pieces[slot].tally, group(slot));
+        count_ += range(slot).size();
+        if (halfway_ >= 0 && count_ >= halfway_) keep_half();
+      }
     }
-    count_ += draws.size() * groups.size();
+  }
+
+  int64_t count() const { return count_; }
+
+  // How many equal weights would give the same variance (Kish 1965).
+  double effective_draws() const {
+    return total_.sum > 0 ? total_.sum * total_.sum / total_.squares : 0;
   }
 
   double log_mean() const { return total_.level + log(total_.sum / double(count_)); }
@@ -154,14 +217,23 @@ class Simulator {
     return sqrt(squares / (kGroups - 1));
   }
 
-  // Uses up the sums of the derivatives.
   void give_gradient(Gradient& gradient) {
-    total_.adjoint.multiply(total_.sum > 0 ? 1 / total_.sum : 0);
-    finish_gradient(*plan_, total_.adjoint, runtime_, gradient);
+    take_means(wanted_, means_);
+    finish_gradient(*plan_, means_, runtime_, gradient);
   }
+  void half_gradient(Gradient& gradient) { finish_gradient(*plan_, half_, runtime_, gradient); }
 
  private:
   static constexpr int kGroups = ghk_tuning::kGroups, kMostPieces = 64;
+
+  void take_means(Wanted wanted, Adjoint& means) const {
+    means.reset(*plan_, wanted);
+    if (total_.sum > 0) means.add(1 / total_.sum, total_.adjoint);
+  }
+  void keep_half() {
+    take_means(half_wanted_, half_);
+    halfway_ = -1;
+  }
 
   void absorb(const Tally& part, int64_t group) {
     if (!(part.sum > 0)) return;
@@ -170,16 +242,18 @@ class Simulator {
     for (double& sum : groups_) sum *= keep;
     groups_[group] += take * part.sum;
     total_.sum += take * part.sum;
+    total_.squares += take * take * part.squares;
     total_.adjoint.add(take, part.adjoint);
   }
 
   const Points& points_;
   const Runtime& runtime_;
   const Plan* plan_ = nullptr;
-  Wanted wanted_ = Wanted::kValue;
+  Wanted wanted_ = Wanted::kValue, half_wanted_ = Wanted::kValue;
   int threads_ = 1;
-  int64_t count_ = 0;
+  int64_t count_ = 0, halfway_ = -1;
   Tally total_;
+  Adjoint means_, half_;
   double groups_[kGroups];
   Piece own_;
   Piece* shared_ = nullptr;

@@ -4,6 +4,9 @@
 // masses of the shifted intervals and eta = f'(y). Botev's saddle point is where y = A eta, and it
 // minimises J = eta'A eta / 2 - eta'y + sum f, which is convex in eta. Newton's method on it needs
 // one symmetric positive definite solve a step. Any tilt leaves the estimate unbiased.
+//
+// Without followers, J bounds every log weight at any y, not only at the saddle point: f lies below
+// its tangent at y, and under the tilt that eta gives, the draws cancel from the tangents' sum.
 #pragma once
 
 #include "ghk/plan.h"
@@ -57,6 +60,7 @@ class Tilter {
   void prepare(const Problem& problem, const Plan& plan) {
     size_ = plan.size;
     room_ = padded(size_);
+    iterative_ = size_ > ghk_tuning::kMostDirect;
     a_.zeros(size_, *runtime_);
     fill(sd_.reserve(room_), room_, 1.0);
     for_rows(*runtime_, size_, [&](int64_t i) {
@@ -107,9 +111,8 @@ class Tilter {
   // With v the truncated variances, solves (A + D^2 / (1 - v)) u = A eta - y; eta moves by -u.
   bool direction(const State& s) {
     for (int64_t i = 0; i < size_; ++i) ridge_[i] = sd_[i] * sd_[i] / max(1 - s.variance[i], 1e-12);
-    if (size_ > ghk_tuning::kMostDirect) {
-      conjugate_gradients(s.residual);
-    } else {
+    iterative_ = iterative_ && conjugate_gradients(s.residual);
+    if (!iterative_) {
       system_.assign(a_, *runtime_);
       for (int64_t i = 0; i < size_; ++i) system_[i][i] += ridge_[i];
       if (!(cholesky(system_, *runtime_) > 0)) return false;
@@ -123,18 +126,22 @@ class Tilter {
     return true;
   }
 
-  // For large systems, where a factorisation a step would cost more than the draws.
-  void conjugate_gradients(const double* right) {
+  // For large systems, where a factorisation a step would cost more than the draws. It stops on
+  // the residual in conditional sds, as the misfit is measured: where those are small, a residual
+  // that is small in any other unit can still spoil the step. Gives false if it is too slow.
+  bool conjugate_gradients(const double* right) {
     double *rest = work_.zeros(3 * room_), *path = rest + room_, *image = path + room_;
     copy(rest, right, size_);
     fill<double>(solution_, size_, 0.0);
     double previous = 1, goal = 0;
-    for (int64_t step = 0; step < 2 * size_; ++step) {
+    for (int64_t step = 0; step < size_ / ghk_tuning::kSizePerIteration; ++step) {
       runtime_->poll();
+      for (int64_t i = 0; i < size_; ++i) image[i] = rest[i] / sd_[i];
+      const double misfit = sqrt(dot(image, image, size_));
+      if (step == 0) goal = ghk_tuning::kIterativeGoal * misfit;
+      if (misfit <= goal) return true;
       for (int64_t i = 0; i < size_; ++i) image[i] = rest[i] / (a_[i][i] + ridge_[i]);
       const double norm = dot(rest, image, size_);
-      if (step == 0) goal = 1e-4 * norm;
-      if (!(norm > goal)) return;
       for (int64_t i = 0; i < size_; ++i) path[i] = fma(norm / previous, path[i], image[i]);
       multiply(path, image);
       for (int64_t i = 0; i < size_; ++i) image[i] = fma(ridge_[i], path[i], image[i]);
@@ -145,6 +152,7 @@ class Tilter {
       }
       previous = norm;
     }
+    return false;
   }
 
   // Each draw is pulled by the limits of the components that come after it.
@@ -158,6 +166,7 @@ class Tilter {
 
   const Runtime* runtime_ = nullptr;
   int64_t size_ = 0, room_ = 0;
+  bool iterative_ = false;
   Square a_, system_;
   State states_[2];
   Buffer<double> sd_, step_, solution_, ridge_, work_;

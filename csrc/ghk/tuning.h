@@ -32,9 +32,49 @@ constexpr double kTiltTolerance = 1e-3;
 constexpr int kMostTiltSteps = 100, kFreeTiltSteps = 10;
 // Above this size a factorisation for each Newton step would cost more than the draws. By hand.
 constexpr int64_t kMostDirect = 96;
+// Conjugate gradients cut the residual by this ratio, in at most the size over this many
+// iterations, which cost about as much as the factorisation that then takes over. By hand.
+constexpr double kIterativeGoal = 1e-2;
+constexpr int64_t kSizePerIteration = 4;
+
+// The guide.
+
+// The gradient's round-off grows with the square of the largest entry of r^-1, and is 1e-3 here.
+constexpr double kMostGuidedPrecision = 3e6;
+// The share of its precision that a one-sided site drops where the other components fix its own.
+// Measured on Gaussian process classification with 300 labels: under a strong signal 0.4 to 0.7
+// gave the most effective draws, and under a weak one 0.2.
+constexpr double kMostDropped = 0.6;
+// A site's precision over its cavity's is cut to this, which is as good as exact. By hand.
+constexpr double kSharpestSite = 1e8;
+// How well the sites are fitted; dropping precision moves them by far more. By hand.
+constexpr double kSiteTolerance = 5e-2;
+constexpr int kMostSitePasses = 12;
+
+// The choice between them.
+
+// The pilot's draws, which are halved for a run shorter than the next. With fewer draws than the
+// third or fewer components than the fourth, the tilt is taken unseen. By hand.
+constexpr int64_t kPilotDraws = 128, kLongPilotFrom = 2048, kLeastDrawsForPilot = 512;
+constexpr int64_t kLeastGuided = 6;
+// The axes that the tilt's pilot holds, and the ratio of unevenness by which the guide must win.
+// Searched on 420 rows of 7 to 150 components (labels, cells, CDFs and tails under ten kinds of
+// matrix). The error then fell 2.7 times in the geometric mean, and rose over twofold in 3 rows.
+constexpr int64_t kHeldAxes = 3;
+constexpr double kGuideMargin = 8;
+// Below this unevenness the tilt's error is under 1e-4, and no guide is tried. By hand.
+constexpr double kEvenEnoughTilt = 1e-4;
+// From this size the guide is tried first, as the tilt's set-up costs as much as the draws, and is
+// kept unopposed below this unevenness for each component. By hand.
+constexpr int64_t kGuideFirst = 400;
+constexpr double kEvenEnoughGuide = 3e-3;
 
 // The draws.
 
+// Above this size the places go by panels, with so many draws at once. The draws of kPanelDepth
+// places fill half of a first level cache of 32 KiB with AVX2.
+constexpr int64_t kMostWithoutPanels = 160, kPanelPlaces = 64, kPanelDepth = 128;
+constexpr int kDrawsAtOnce = 128;
 // Further out than this many sds, a mass times a running product of 1e-100 could underflow.
 constexpr double kLinearReach = 26;
 // Beyond this tilt, adding it to a draw would round half the digits of the draw's distance from
@@ -52,8 +92,41 @@ constexpr int kGroups = 8;
 constexpr double kBoundSds = 4;
 // A bound above this means that the groups disagree by about their own size. By hand.
 constexpr double kDominatedError = 3;
-// Below this conditional sd the pathwise gradient was off by 10% or more on one-factor matrices.
-// Below this log P, that noise is small beside the gradient itself.
-constexpr double kNoisySd = 0.04, kNoisyLogP = -1e4;
+// An estimate is doubted if it has fewer effective draws than this, and than this share of all.
+// Its error is then 0.2 or more. By hand.
+constexpr double kFewEffective = 20, kFewShare = 1. / 16;
+// A brief run's bound, in sds of the mean of independent draws. On the 420 rows above, the sd of
+// guided draws on Sobol points was 0.2 to 0.5 of that at the median.
+constexpr double kBriefSds = 2;
+// It starts with so many draws, and ends at the default number over this share. By hand.
+constexpr int64_t kLeastBriefDraws = 128, kBriefShare = 4;
+
+// Rare exceedances. By hand; tests/test_ghk_errors.py measures how often the bound covers.
+
+// n draws all miss a mass of this over n with probability exp(-5), or 0.7%.
+constexpr double kMostHidden = 5;
+// The hidden mass of a limit falls by e for so many draws that are expected to meet it.
+constexpr double kEnoughHits = 10;
+// The draws that measure the centres' variances, and the margins on those and on each limit's mass.
+constexpr int kSurveyDraws = 128;
+constexpr double kSurveyMargin = 1.1, kHiddenSafety = 2;
+
+// The gradient's noise.
+
+// The gradient of half the draws differs from the whole's by some change, relative to the largest
+// entry or 1. On 195 rows of 7 and 12 components the error was 0.6 of that change at the median and
+// 1.6 at the 90th percentile, and never above 2e-2 where the change was below the first of these.
+// Above the first, more draws are taken; above the second, the gradient counts as noisy.
+constexpr double kSteadyChange = 7.5e-3, kNoisyChange = 1.5e-2;
+// Those draws are doubled while their number times the size stays within this, and to
+// at most this multiple. By hand.
+constexpr int64_t kMostSteadyWork = 1 << 21, kMostSteadyRatio = 16;
+// Above this size only the limits are judged: the step from the draws to sigma is too costly.
+constexpr int64_t kMostJudgedForSigma = 256;
+// The draws may all miss a step of the integrand below this conditional sd: with 1,024 draws the
+// gradient was off by 10% or more on one-factor matrices. For other numbers, their product counts.
+constexpr double kNoisySd = 0.04, kStepHits = 1024 * kNoisySd;
+// Below this log P, noise is small beside the gradient itself, and beside log P. By hand.
+constexpr double kFarLogP = -1e4;
 
 }  // namespace tmn::TMN_TARGET::ghk_tuning

@@ -3,6 +3,7 @@
 // matrix is as easy as any other.
 #pragma once
 
+#include "linalg/sweep.h"
 #include "problem/problem.h"
 
 namespace tmn::TMN_TARGET {
@@ -63,7 +64,7 @@ class Mode {
         }
       }
       pull[p] += sign * step;
-      sweep(released < 0 ? p : released);
+      sweep_component(swept_, released < 0 ? p : released, column_);
       if (released < 0) {
         side[p] = sign;
         return true;
@@ -71,18 +72,6 @@ class Mode {
       side[released] = 0;
       pull[released] = 0;
     }
-  }
-
-  // Conditions on component k, or undoes that.
-  void sweep(int64_t k) {
-    const double inverse = 1 / swept_[k][k];
-    copy<double>(column_, swept_[k], padded(size_));
-    for (int64_t i = 0; i < size_; ++i) {
-      const double weight = -column_[i] * inverse;
-      add_rows(swept_[i], column_, 0, &weight, 0, 1, 0, size_);
-    }
-    for (int64_t i = 0; i < size_; ++i) swept_[i][k] = swept_[k][i] = column_[i] * abs(inverse);
-    swept_[k][k] = -inverse;
   }
 
   int64_t size_ = 0;

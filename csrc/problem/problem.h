@@ -44,7 +44,6 @@ struct Problem {
 
 struct Estimate {
   double log_p, error;
-  bool capped = false;
   unsigned doubts = 0;  // Doubt bits
 };
 

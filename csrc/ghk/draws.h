@@ -6,14 +6,8 @@
 
 namespace tmn::TMN_TARGET {
 
-// Fills z with the draws of points [first, first + kBlock) and gives their log weights. The
-// component at place i is scale[i] (z[i] + sum over j < i of unit[i][j] z[j]).
+// Fills z with the draws of points [first, first + kBlock) and gives their log weights. Under a
+// Planner's plan, the component at place i is scale[i] (z[i] + sum over j < i of unit[i][j] z[j]).
 Broad draw_block(const Plan& plan, const Points& points, int64_t first, Broad* z);
-
-// The older spelling of draw_block.
-template <bool Taped>
-Broad draw_block(const Plan& plan, const Points& points, int64_t first, bool, Broad* z, void*) {
-  return draw_block(plan, points, first, z);
-}
 
 }  // namespace tmn::TMN_TARGET

@@ -1,8 +1,8 @@
 // GHK as a row solver: the estimate of log P, its error, and its gradient. See docs/ghk.md.
 #pragma once
 
-#include "ghk/draws.h"
-#include "problem/mode.h"
+#include "ghk/points.h"
+#include "problem/problem.h"
 
 namespace tmn::TMN_TARGET {
 

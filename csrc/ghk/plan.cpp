@@ -28,15 +28,14 @@ const Plan& Planner::make(const Problem& problem, const PlanOptions& options,
   if (options.tilt && options.common_factor) extended = common_factor.extend(problem, runtime);
   const Problem& source = extended ? *extended : problem;
   plan.extra = extended ? 1 : 0;
-  extra = plan.extra;
   orderer.arrange(source, options.ordering, nullptr, runtime, plan);
-  rigorous = false;
   if (!options.tilt) return plan;
-  rigorous = tilter.solve(source, orderer.centre, Tilter::kFar, options.tolerance, runtime, plan);
+  const bool converged =
+      tilter.solve(source, orderer.centre, Tilter::kFar, options.tolerance, runtime, plan);
 
   // Near a singular matrix, the greedy order can take a limit that binds too late for any tilt to
   // serve it, and Newton's method can start too far off.
-  const bool stiff = plan.least_sd() < kStiffSd && (!rigorous || plan.bound < kStiffBound);
+  const bool stiff = plan.least_sd() < kStiffSd && (!converged || plan.bound < kStiffBound);
   if (!stiff || mode.find(source, runtime) != Mode::kFound) return plan;
   orderer.arrange(source, options.ordering, mode.side, runtime, plan);
   double* start = orderer.centre;
@@ -45,7 +44,7 @@ const Plan& Planner::make(const Problem& problem, const PlanOptions& options,
     const double sd = softened_sd(plan, i);
     start[i] = mode.point[k] - sd * sd * mode.pull[k];
   }
-  rigorous = tilter.solve(source, start, Tilter::kNear, options.tolerance, runtime, plan);
+  tilter.solve(source, start, Tilter::kNear, options.tolerance, runtime, plan);
   return plan;
 }
 

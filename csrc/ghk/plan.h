@@ -62,15 +62,6 @@ class Planner {
 
   bool finds_common_factor(const Problem& problem, const Runtime& runtime);
 
-  // The older spelling of the above.
-  const Plan& make(const Problem& problem, Ordering ordering, bool tilt, double tolerance,
-                   bool common_factor, const Runtime& runtime) {
-    return make(problem, {ordering, tilt, tolerance, common_factor}, runtime);
-  }
-
-  int extra = 0;          // as in Plan
-  bool rigorous = false;  // the tilt's solver converged
-
  private:
   struct Parts;
   Parts* parts_;

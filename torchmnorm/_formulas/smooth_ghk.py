@@ -20,7 +20,6 @@ from torchmnorm._plumbing.rows import TRUSTED, by_row, symmetric
 from torchmnorm._plumbing.sobol import points
 from torchmnorm._plumbing.transforms import grad
 
-_DEFAULT_DRAWS = 1024
 _FAR = 1e100  # stands in for an infinite limit
 
 
@@ -28,7 +27,7 @@ def _uniforms(a: Arguments, m: int) -> Tensor:
     if a.points is not None:
         return a.points.clamp(2.0**-53, 1 - 2.0**-53)
     method: Any = method_of(a)
-    draws = method._value_routing(m, request_of(a)).draws or _DEFAULT_DRAWS
+    draws = method._value_routing(m, request_of(a)).draws
     return torch.as_tensor(points(draws, m, method.seed), device=a.sigma.device)
 
 

@@ -17,8 +17,9 @@ from torchmnorm._methods.ghk import GHK, GHKAboveQuadrature
 __all__ = ["EP", "GHK", "Auto", "BoxMethod", "BoxRequest", "Gassmann", "Method", "read_method"]
 
 Method = str | BoxMethod
-_DEFAULTS = {method._name: method for method in (Auto(), Gassmann(), GHK(), EP())}
-_CLASSES = {kind._name: kind for kind in (*map(type, _DEFAULTS.values()), GHKAboveQuadrature)}
+_KINDS: tuple[type[BoxMethod], ...] = (Auto, Gassmann, GHK, EP)
+_DEFAULTS = {kind._name: kind() for kind in _KINDS}
+_CLASSES = {kind._name: kind for kind in _KINDS} | {GHKAboveQuadrature._name: GHKAboveQuadrature}
 
 
 def read_method(method: Any) -> BoxMethod:

@@ -35,7 +35,8 @@ ORDERINGS = ("none", "mean", "variance")
 GRADIENTS = ("auto", "closed_form", "pathwise")
 
 _PRECISE_DRAWS = 16384
-_MAX_SMOOTH = 10  # up to here the default number of draws is the same for every row
+# Up to this size the smooth estimate is also written in torch operators, with these default draws.
+_MAX_SMOOTH, _SMOOTH_DRAWS = 10, 1024
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,6 +112,9 @@ class GHK(BoxMethod):
     def _own_points(self) -> Tensor | None:
         return self.points if isinstance(self.points, Tensor) else None
 
+    def _is_smooth(self, m: int) -> bool:
+        return self.ordering == "none" and not self.tilt and not self.rtol and m <= _MAX_SMOOTH
+
     def _encode(self, m: int) -> Options:
         if self.gradient == "closed_form" and m > MAX_CLOSED_FORM:
             raise ValueError(
@@ -144,7 +148,8 @@ class GHK(BoxMethod):
 
     def _value_routing(self, m: int, request: BoxRequest) -> Routing:
         points = self._own_points()
-        draws = self.n_sim or (_PRECISE_DRAWS if request.precise else 0)
+        default = _SMOOTH_DRAWS if self._is_smooth(m) else 0
+        draws = self.n_sim or (_PRECISE_DRAWS if request.precise else default)
         return Routing(
             quadrature_limit=1,
             solver=Solver.GHK,
@@ -168,7 +173,7 @@ class GHK(BoxMethod):
     def _curvature(self, m: int) -> Curvature:
         if self.gradient == "closed_form" or (self.gradient == "auto" and m <= AUTO_QUADRATURE):
             return Curvature.CLOSED_FORM
-        if self.ordering == "none" and not self.tilt and not self.rtol and m <= _MAX_SMOOTH:
+        if self._is_smooth(m):
             return Curvature.SMOOTH_GHK
         return Curvature.CLOSED_FORM if m <= AUTO_QUADRATURE else Curvature.DIFFERENCES
 

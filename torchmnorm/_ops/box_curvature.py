@@ -69,8 +69,8 @@ def _per_row(numbers: Tensor, like: Tensor) -> Tensor:
     return numbers[:, None, None] if like.ndim == 3 else numbers[:, None]
 
 
-def _along(gradients: Gradients, directions: dict[str, Tensor]) -> Any:
-    return sum((gradients[name] * t).sum() for name, t in directions.items())  # type: ignore[operator]
+def _along(gradients: dict[str, Tensor], directions: dict[str, Tensor]) -> Any:
+    return sum((gradients[name] * t).sum() for name, t in directions.items())
 
 
 class ProbabilityCurvature(Operator):

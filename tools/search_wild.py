@@ -47,7 +47,7 @@ class Finding(NamedTuple):
 
 
 class Tolerance(NamedTuple):
-    value: float  # the largest error bound, over max(1, |log P|)
+    value: float  # relative to |log P|, or to 1
     gradient: float  # relative to the largest entry, or to 1
     bounds: float  # how many error bounds two values may differ by
 
@@ -55,9 +55,9 @@ class Tolerance(NamedTuple):
 def tolerance_for(m: int, method: str) -> Tolerance:
     """A variance of 1e-12 magnifies the limits' round-off, and a simulated bound may fall short."""
     if m <= 3:
-        return Tolerance(1e-8, 1e-5, 1)
+        return Tolerance(1e-9, 1e-5, 1)
     if m <= 5:
-        return Tolerance(2e-4, 2e-3, 1)
+        return Tolerance(2e-5, 2e-3, 1)
     return Tolerance(1e-2, 5e-2, 1) if method == "gassmann" else Tolerance(0.5, 0.5, 5)
 
 
@@ -115,12 +115,11 @@ def excesses(rows: Rows, answer: Answer, seeds: Sequence[int], method: str) -> d
     chosen = torch.tensor(seeds)[:, None] % m == torch.arange(m)
 
     def over_bounds(gap: Tensor, other_error: Tensor, more: Tensor | float = 0.0) -> Tensor:
-        return gap / (tolerance.bounds * (error + other_error) + more)
-
-    found = {"wide bound": error / size / tolerance.value}
+        allowed = torch.minimum(tolerance.bounds * (error + other_error), tolerance.value * size)
+        return gap / (allowed + more)
 
     other = solve(rearranged(rows), method)
-    found["rearranged"] = over_bounds((value - other.value).abs(), other.error)
+    found = {"rearranged": over_bounds((value - other.value).abs(), other.error)}
     gap = relative_gap(rearranged(gradient), other.gradient)
     found["rearranged gradient"] = gap / tolerance.gradient
 

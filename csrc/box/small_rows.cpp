@@ -13,6 +13,11 @@ namespace {
 // Rows to a task, by dimension: each is some tens of microseconds of work.
 constexpr int64_t kGrains[kMaxQuadrature + 1] = {0, 4096, 2048, 512, 64, 16, 16};
 
+// One lane of a PathTrial.
+struct RowTrial {
+  double least_variance, sum, magnitude;
+};
+
 class SmallRows {
  public:
   SmallRows(const Batch& batch, Deferred& deferred)
@@ -23,6 +28,7 @@ class SmallRows {
         deferred_(deferred) {}
 
   void run() {
+    if (!batch_.gradients) trials_.reserve(boxes_.rows);
     const int64_t grain = boxes_.m <= kMaxQuadrature ? kGrains[boxes_.m] : ceil_div(2048, boxes_.m);
     reduce_ranges(batch_.runtime, boxes_.rows, {grain}, batch_.outputs,
                   [&](int64_t begin, int64_t end, Sink* sinks) { first_pass(begin, end, sinks); });
@@ -109,7 +115,12 @@ class SmallRows {
     }
     const Attempt attempt = first_attempt(box, lanes.used(), -kInf, context_, kept);
     batch_.put_values(lanes, attempt.result.value, attempt.result.error);
-    for_lanes(attempt.pending, [&](int lane) { deferred_.add(lanes.row(lane), box.m); });
+    for_lanes(attempt.pending, [&](int lane) {
+      const PathTrial& trial = attempt.trial;
+      trials_[lanes.row(lane)] = {trial.least_variance[lane], trial.sum[lane],
+                                  trial.magnitude[lane]};
+      deferred_.add(lanes.row(lane), box.m);
+    });
   }
 
   void second_pass(int size, const int64_t* rows, int64_t count) {
@@ -117,14 +128,19 @@ class SmallRows {
     for (int64_t first = 0; first < count; first += kLanes) {
       const Lanes<V> lanes(first, count, rows);
       Queue queue;
+      PathTrial trial{1, kNaN, 0};
       for (int lane = 0; lane < lanes.count; ++lane) {
+        const RowTrial& kept = trials_[lanes.row(lane)];
+        trial.least_variance.at(lane) = kept.least_variance;
+        trial.sum.at(lane) = kept.sum;
+        trial.magnitude.at(lane) = kept.magnitude;
         batch_.read(lanes.row(lane), reduced);
         queue.push(lanes.row(lane), reduced);
       }
       Box box;
       V inverse_sd[kMaxQuadrature];
       queue.load(boxes_, size, 0, box, inverse_sd);
-      const LogProb result = integrate(box, lanes.used());
+      const LogProb result = resume(box, lanes.used(), trial, context_);
       batch_.put_values(lanes, result.value, result.error);
     }
   }
@@ -190,6 +206,7 @@ class SmallRows {
   const Boxes& boxes_;
   const Context context_;
   Deferred& deferred_;
+  Buffer<RowTrial> trials_;  // written, and so paged in, only for the rows of the second pass
 };
 
 }  // namespace

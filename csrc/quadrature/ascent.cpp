@@ -13,8 +13,7 @@
 //
 //   u = r_02 r_12 + sqrt((1 - r_02^2) (1 - r_12^2)) tanh(v).                                    (2)
 //
-// Plackett (1954), Biometrika 41, 351-360, also starts from a singular matrix. The variable (2) and
-// the panels are this library's own.
+// Source: Plackett (1954), for the identity. See docs/quadrature.md.
 #include "math/panel.h"
 #include "problem/fixed_box.h"
 #include "quadrature/rules.h"

@@ -13,7 +13,8 @@
 //   10. lattice         every other row; the nested rule follows if the lattice is in doubt
 //
 // No step exceeds its share of the row's allowance of work. If none reaches its tolerance, the
-// result is the one with the least error. Inside the nested rule, steps 3 and 10 are left out.
+// result is the one with the least error. A "term" is a box with a floor: a face, an edge, or a box
+// of the outside rule. Inside the nested rule, steps 3 and 10 are left out.
 #include "problem/geometry.h"
 #include "quadrature/outside.h"
 #include "quadrature/rules.h"
@@ -40,8 +41,8 @@ TMN_INLINE V log_of(const PathSum& sum) {
 // The lanes whose allowance covers the path rule. Inside the nested rule, charges for it too.
 M afford_path(const Box& box, M wanted, const Effort& effort, const Context& context) {
   if (box.m <= 3 || !any(wanted)) return wanted;
-  const bool always_cheap = box.m == 4 && !context.outer;
-  if (always_cheap) return wanted;
+  // A row's own allowance always covers four components.
+  if (box.m == 4 && !context.outer && context.allowance >= kFinerShare * kRowWork) return wanted;
   const V work = path_work(box, effort);
   const M allowed =
       wanted & (work <= (context.outer ? kNodeShare : kPathShare) * context.allowance);
@@ -65,12 +66,14 @@ V chernoff_bound(const Box& box) {
 
 // What rounding the limits does to log P: a limit times its slope, where both components bind.
 V round_off_of_pair(const Box& box, V variance) {
+  const M counts = variance < kNearlySingularPair;
+  if (!any(counts)) return 0;
   const V farthest = max(abs(clamp(V(0), box.x[0].low, box.x[0].high)),
                          abs(clamp(V(0), box.x[1].low, box.x[1].high)));
   const V inverse_variance = select(variance > kZeroVariance, 1.0 / variance, 0);
   const V excess = squared_distance_of_pair(box, inverse_variance) - farthest * farthest;
   const V slope = sqrt(max(excess, V(1))) * sqrt(inverse_variance);
-  return select(slope < kInf, kSumRoundOff * farthest * slope, 0);
+  return select(counts & (slope < kInf), kSumRoundOff * farthest * slope, 0);
 }
 
 // Steps 2 to 10, for the lanes that the first attempt left.
@@ -86,17 +89,21 @@ class LaterSteps {
     if (any(attempt_.pending)) try_finer_path();
     if (any(attempt_.pending) && box_.m == 3) try_ascent();
     if (!any(attempt_.pending)) return;
-    merge_twins();
-    drop_needless_limits();
     attempt_.result.error = select(attempt_.pending, kInf, attempt_.result.error);
-    for_lanes(attempt_.pending & nearly_singular(), [&](int lane) { try_shrinkage(lane); });
+    merge_twins();
+    measure_distance();
+    // Near the mean the shrinkage rule seldom fails, and few limits are needless.
+    const M near_mean = squared_distance_ < (context_.outer ? 0 : kShrinkageFirstDistance);
+    try_shrinkage(near_mean);
+    drop_needless_limits();
+    try_shrinkage(~near_mean);
     if (box_.m > 3) try_outside(kNearOneForLattice);
     for_lanes(attempt_.pending, [&](int lane) { finish(lane); });
   }
 
  private:
-  M nearly_singular() const { return attempt_.least_variance <= kNearlySingular; }
-  static M only(int lane) { return V::lane_numbers() == double(lane); }
+  M nearly_singular() const { return attempt_.trial.least_variance <= kNearlySingular; }
+  bool next_is_lattice() const { return box_.m > 3 && !context_.precise && !context_.outer; }
 
   // Step 2, for a component whose interval excludes its mean.
   void try_one_component() {
@@ -115,8 +122,8 @@ class LaterSteps {
     }
   }
 
-  // Step 3, where the masses beyond the limits add up to less than `most`. A box with a floor is a
-  // term of some sum, which has no use for those digits.
+  // Step 3, where the masses beyond the limits add up to less than `most`. A term has no use
+  // for those digits.
   void try_outside(double most) {
     M near_one = attempt_.pending & (log_floor_ == -kInf);
     for (int i = 0; i < box_.m; ++i) {
@@ -138,18 +145,18 @@ class LaterSteps {
     if (!any(attempt_.pending)) return;
     const double tolerance = context_.outer ? context_.outer->tolerance : 0;
     const double depth = tolerance > kStripError ? depth_for(tolerance) : kStripDepth;
-    const V error = max(tolerance, kStripError) + round_off_of_pair(box_, attempt_.least_variance);
+    const V error =
+        max(tolerance, kStripError) + round_off_of_pair(box_, attempt_.trial.least_variance);
     attempt_.settle(attempt_.pending, {strips(box_, attempt_.pending, depth), error});
   }
 
   // Step 5: more nodes, until two runs agree.
   void try_finer_path() {
-    const bool next_is_lattice = box_.m > 3 && !context_.precise && !context_.outer;
-    const double tolerance = next_is_lattice ? kTailTolerance : path_tolerance(box_.m, context_);
+    const double tolerance = next_is_lattice() ? kTailTolerance : path_tolerance(box_.m, context_);
     const V floor = exp(log_floor_);
-    V previous = attempt_.sum;
+    V previous = attempt_.trial.sum;
     const V ceiling = min(abs(previous), chernoff_bound(box_));
-    const M cancelled = tolerance * max(ceiling, floor) <= kTermRoundOff * attempt_.magnitude;
+    const M cancelled = tolerance * max(ceiling, floor) <= kTermRoundOff * attempt_.trial.magnitude;
     M hopeful = attempt_.pending & ~is_nan(previous) & ~cancelled & ~is_narrow(box_);
     for (const Effort& effort : kFinerEfforts) {
       hopeful = afford_path(box_, hopeful, effort, context_.with_share(kFinerShare));
@@ -163,7 +170,7 @@ class LaterSteps {
       const V error = fma(change, min(kGain * sqrt(change / sum.magnitude), V(1)), round_off);
       const V allowed = tolerance * scale * clamp(-kLogSlope * log(scale), 1, kMostLogFactor);
       const M accepted = hopeful & (error < allowed);
-      attempt_.settle(accepted, {log_of(sum), error / scale + kPathRoundOff});
+      attempt_.settle(accepted, {log_of(sum), kFinerSafety * error / scale + kPathRoundOff});
       hopeful = hopeful & ~accepted & (round_off < allowed);
       previous = sum.value;
     }
@@ -171,9 +178,9 @@ class LaterSteps {
 
   // Step 6.
   void try_ascent() {
-    M accepted = attempt_.pending & (attempt_.least_variance > kLeastForAscent);
+    M accepted = attempt_.pending & (attempt_.trial.least_variance > kLeastForAscent);
     const LogProb found = ascent(box_, accepted);
-    const V round_off = -kSumRoundOff * found.value / attempt_.least_variance;
+    const V round_off = -kSumRoundOff * found.value / attempt_.trial.least_variance;
     attempt_.settle(accepted, {found.value, found.error + round_off});
   }
 
@@ -192,24 +199,37 @@ class LaterSteps {
   }
 
   // Step 7, by the squared distance D to the box, for which P <= exp(-D / 2).
-  void drop_needless_limits() {
+  void measure_distance() {
     trimmed_ = box_;
-    // The lattice gains too little to pay for this.
-    const bool next_is_lattice = box_.m > 3 && !context_.precise && !context_.outer;
-    const M examined = attempt_.pending & (next_is_lattice ? nearly_singular() : all_lanes());
-    const M measured = examined | (attempt_.pending & (log_floor_ > -kInf));
+    const M measured = attempt_.pending & (is_worth_trimming() | (log_floor_ > -kInf));
     if (!any(measured)) return;
     squared_distance_ = select(measured, squared_distance(box_, measured), 0);
-    const double tolerance = context_.outer ? context_.outer->tolerance : kPreciseNestedTolerance;
-    const double depth = depth_for(tolerance), error = exp(kPeakToMean - depth);
-    const V log_ceiling = -0.5 * squared_distance_ * (1 - kDistanceRoundOff);
+    const V log_ceiling = -0.5 * squared_distance_ * (1.0 - distance_round_off());
     attempt_.settle(measured & ((log_ceiling == -kInf) | is_out_of_range(measured)), {-kInf, 0});
+    const double depth = negligible_depth();
     attempt_.settle(measured & attempt_.pending & (log_ceiling < log_floor_ - depth),
-                    {-kInf, error});
+                    {-kInf, exp(-depth)});
+  }
 
-    const V distance = min(squared_distance_, -2.0 * log_floor_) * (1 + kDistanceRoundOff);
-    drop_limits_beyond(distance + 2 * margin_for(depth, box_.m), examined & attempt_.pending,
-                       trimmed_);
+  // The lattice gains too little from a smaller box to pay for finding one.
+  M is_worth_trimming() const { return next_is_lattice() ? nearly_singular() : all_lanes(); }
+
+  double negligible_depth() const {
+    return context_.outer ? depth_for(context_.outer->tolerance) : kFullDepth;
+  }
+
+  // Conditioning on a far limit rounds the others, and a small sd magnifies that.
+  V distance_round_off() const {
+    return kDistanceRoundOff +
+           kSumRoundOff / sqrt(max(attempt_.trial.least_variance, V(kZeroVariance)));
+  }
+
+  void drop_needless_limits() {
+    const M examined = attempt_.pending & is_worth_trimming();
+    if (!any(examined)) return;
+    const double depth = negligible_depth(), error = exp(kPeakToMean - depth);
+    const V distance = min(squared_distance_, -2.0 * log_floor_) * (1.0 + distance_round_off());
+    drop_limits_beyond(distance + 2 * margin_for(depth, box_.m), examined, trimmed_);
     for (int i = 0; i < box_.m; ++i) {
       const M free = attempt_.pending & (trimmed_.x[i].low == -kInf) & (trimmed_.x[i].high == kInf);
       if (!any(free)) continue;
@@ -221,7 +241,7 @@ class LaterSteps {
   // Whether the box is reached only along a direction whose variance is round-off. Integrating
   // would find a log P of about -1e17.
   M is_out_of_range(M active) const {
-    const M singular = active & (attempt_.least_variance < tuning::kSingular);
+    const M singular = active & (attempt_.trial.least_variance < tuning::kSingular);
     if (box_.m == 3 || !any(singular)) return V::first_lanes(0);
     const NearestPoint nearest = nearest_point(box_, singular);
     V squared_norm = 0;
@@ -229,29 +249,28 @@ class LaterSteps {
     return singular & (nearest.squared_distance < tuning::kSingular * squared_norm);
   }
 
-  // Keeps the result with the lesser error, and gives that error.
-  double offer(int lane, const RowProb& found) {
-    LogProb& result = attempt_.result;
-    if (found.error < result.error[lane]) {
-      result.value.at(lane) = found.value;
-      result.error.at(lane) = found.error;
-    }
-    return result.error[lane];
+  // Keeps the result with the lesser error.
+  void offer(int lane, const RowProb& found) {
+    if (!(found.error < attempt_.result.error[lane])) return;
+    attempt_.result.value.at(lane) = found.value;
+    attempt_.result.error.at(lane) = found.error;
   }
 
   // Step 8. A triple on its own needs more digits than this rule has.
-  void try_shrinkage(int lane) {
-    const Box row = row_of(trimmed_, lane);
-    if ((row.m == 3 && !context_.outer) || is_narrow(row)[0]) return;
-    Budget own{kShrinkageShare * context_.allowance};
-    const double log_ceiling = max(-0.5 * squared_distance_[lane], log_floor_[lane]);
-    const RowProb found =
-        shrinkage(row, log_floor_[lane], log_ceiling, context_.outer ? context_.outer->budget : own,
-                  context_.runtime);
-    const double tolerance = context_.outer     ? context_.outer->tolerance
-                             : context_.precise ? kPreciseShrinkageTolerance
-                                                : kShrinkageTolerance;
-    if (offer(lane, found) < tolerance) attempt_.pending = attempt_.pending & ~only(lane);
+  void try_shrinkage(M where) {
+    const M wanted = where & attempt_.pending & nearly_singular();
+    if (!any(wanted) || (box_.m == 3 && !context_.outer)) return;
+    const double own_tolerance =
+        context_.precise ? kPreciseShrinkageTolerance : kShrinkageTolerance;
+    const double tolerance = context_.outer ? context_.outer->tolerance : own_tolerance;
+    const V log_ceiling = max(-0.5 * squared_distance_, log_floor_);
+    for_lanes(wanted & ~is_narrow(trimmed_), [&](int lane) {
+      Budget own{kShrinkageShare * context_.allowance};
+      Budget& budget = context_.outer ? context_.outer->budget : own;
+      context_.runtime.poll();
+      offer(lane, shrinkage(row_of(trimmed_, lane), log_floor_[lane], log_ceiling[lane], budget));
+    });
+    attempt_.pending = attempt_.pending & ~(wanted & (attempt_.result.error < tolerance));
   }
 
   // Steps 9 and 10.
@@ -274,22 +293,26 @@ class LaterSteps {
       return;
     }
     const bool narrow = is_narrow(row)[0], singular = nearly_singular()[lane];
-    const bool serves_gradient = log_floor > -kInf;
-    if (context_.precise || (!serves_gradient && (narrow || (singular && row.m == 4)))) {
+    const bool is_term = log_floor > -kInf;
+    if (context_.precise || (!is_term && (narrow || (singular && row.m == 4)))) {
       const double tolerance = context_.precise ? kPreciseNestedTolerance : kNestedTolerance;
       if (try_nested(tolerance, kFirstTryShare)) return;
     }
     if (attempt_.result.error[lane] < kLatticeGoal) return;
-    // The lattice converges slowly near a singular matrix.
-    const bool nested_first =
-        narrow || (singular && (row.m == 4 || squared_distance_[lane] > kNestedFirstDistance));
+
+    // The lattice converges slowly near a singular matrix. The nested rule is cheap there for few
+    // components, and far out, where each limit that binds has a short window.
+    const bool few = row.m <= (is_term ? 4 : 5);
+    const bool far = squared_distance_[lane] > kNestedFirstDistance;
+    const bool nested_first = narrow || (singular && (few || far));
     if (nested_first && try_nested(kCoarseTolerance, 1)) return;
-    RowProb found = lattice(row, attempt_.least_variance[lane], context_, nullptr);
+    RowProb found = lattice(row, attempt_.trial.least_variance[lane], context_, nullptr);
     if (found.value > -kInf) found.error *= exp(min(found.value - log_floor, 0.0));
-    const double error = offer(lane, found);
+    offer(lane, found);
     const double size = clamp(-attempt_.result.value[lane], 1, kMostLatticeFactor);
-    if (!nested_first && !(error < kDoubtful * size)) try_nested(kCoarseTolerance, 1);
-    // For want of any value, the lattice's stands, with its infinite error.
+    const bool doubtful = !(attempt_.result.error[lane] < kDoubtful * size);
+    if (doubtful && !nested_first) try_nested(kCoarseTolerance, few ? 1 : kLastTryShare);
+    // For want of any other value, the lattice's stands, with its infinite error.
     if (attempt_.result.error[lane] == kInf) attempt_.result.value.at(lane) = found.value;
   }
 
@@ -305,7 +328,7 @@ class LaterSteps {
 
 Attempt first_attempt(const Box& box, M active, V log_floor, const Context& context,
                       PairNodes* kept) {
-  Attempt attempt{{-kInf, 0}, {}, 1, kNaN, 0};
+  Attempt attempt{{-kInf, 0}, {}, {1, kNaN, 0}};
   for (int i = 0; i < box.m; ++i) active = active & (box.x[i].width > 0.0);
   if (box.m <= 1) {
     attempt.result = {box.m ? select(active, log_mass(box.x[0]), -kInf) : 0, kIntervalError};
@@ -314,27 +337,37 @@ Attempt first_attempt(const Box& box, M active, V log_floor, const Context& cont
   attempt.pending = active;
   M tried = active;
   if (box.m == 2) {
-    attempt.least_variance = fma(-box.r[0].high, box.r[0].high, 1);
-    tried = tried & (attempt.least_variance > kNearlySingularPair);
+    attempt.trial.least_variance = fma(-box.r[0].high, box.r[0].high, 1);
+    tried = tried & (attempt.trial.least_variance > kNearlySingularPair);
     for (int i = 0; i < 2; ++i) {
       tried = tried & ((log_floor > -kInf) | (max(box.x[i].low, -box.x[i].high) < kFarPair));
     }
   } else {
-    attempt.least_variance = ResidualVariances(box).least;
-    tried = tried & (attempt.least_variance > kNearlySingular);
+    attempt.trial.least_variance = ResidualVariances(box).least;
+    tried = tried & (attempt.trial.least_variance > kNearlySingular);
     tried = afford_path(box, tried, kFirstEffort, context);
   }
   if (!any(tried)) return attempt;
   const PathSum sum = path(box, tried, kFirstEffort, kept);
   const V error = fma(sum.magnitude, kSumRoundOff, kPathError);
   const V scale = any(log_floor > -kInf) ? max(sum.value, exp(log_floor)) : sum.value;
-  const M accepted = tried & (error < path_tolerance(box.m, context) * scale);
+  V tolerance = path_tolerance(box.m, context);
+  if (box.m > 3 && !context.precise) {
+    tolerance = select(log_floor > -kInf, max(tolerance, V(kTermTolerance)), tolerance);
+  }
+  const M accepted = tried & (error < tolerance * scale);
   attempt.result = {select(accepted, log_of(sum), -kInf),
                     select(accepted, error / scale + kPathRoundOff, 0)};
   attempt.pending = active & ~accepted;
-  attempt.sum = select(tried, sum.value, kNaN);
-  attempt.magnitude = sum.magnitude;
+  attempt.trial.sum = select(tried, sum.value, kNaN);
+  attempt.trial.magnitude = sum.magnitude;
   return attempt;
+}
+
+LogProb resume(const Box& box, M active, const PathTrial& trial, const Context& context) {
+  Attempt attempt{{-kInf, 0}, active, trial};
+  LaterSteps(box, -kInf, context, attempt).run();
+  return attempt.result;
 }
 
 LogProb log_prob(const Box& box, M active, V log_floor, const Context& context) {

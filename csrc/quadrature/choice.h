@@ -50,11 +50,16 @@ struct PairNodes {
   Node nodes[tuning::kFirstEffort.most_nodes];
 };
 
+// What the later steps use of the path rule's first run, accepted or not.
+struct PathTrial {
+  V least_variance;  // of a component given the others
+  V sum, magnitude;  // the sum is NaN where the rule did not run
+};
+
 struct Attempt {
   LogProb result;
   M pending;
-  V least_variance;  // of a component given the others
-  V sum, magnitude;  // the path rule's, accepted or not; the sum is NaN where it did not run
+  PathTrial trial;
 
   TMN_INLINE void settle(M where, const LogProb& found) {
     result = {select(where, min(found.value, V(0)), result.value),
@@ -66,5 +71,8 @@ struct Attempt {
 // The first step of log_prob, which settles the bulk.
 Attempt first_attempt(const Box& box, M active, V log_floor, const Context& context,
                       PairNodes* kept = nullptr);
+
+// The other steps, for lanes without a floor that first_attempt left pending.
+LogProb resume(const Box& box, M active, const PathTrial& trial, const Context& context);
 
 }  // namespace tmn::TMN_TARGET

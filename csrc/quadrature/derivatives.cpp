@@ -42,7 +42,7 @@ class Terms {
     if (m > 2 && any(log_p > -1.0)) log_size_ = log(clamp(-log_p, 0, 1));
   }
 
-  TMN_OUTLINE V of(const Box& rest, M counts, V log_density, const Context& context) const {
+  V of(const Box& rest, M counts, V log_density, const Context& context) const {
     const V log_ratio = log_density - log_p_;
     if (rest.m == 0) return select(counts, exp(log_ratio), 0);
     if (rest.m == 1) {
@@ -62,8 +62,8 @@ void closed_form(const Box& box, V log_p, M active, bool second, const Context& 
                  Derivatives& out) {
   const int m = box.m;
   const Terms terms(m, log_p);
-  const Context for_face = context.with_share(1.0 / m);
-  const Context for_edge = context.with_share(0.5 / pairs(m));
+  const Context for_face = context.with_share(tuning::kFaceShare / m);
+  const Context for_edge = context.with_share(tuning::kEdgeShare / pairs(m));
   for (int k = 0; k < pairs(m + 1); ++k) out.second[k] = 0;
   for (int i = 0; i < m; ++i) {
     Conditional face(box, i);

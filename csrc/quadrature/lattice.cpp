@@ -1,6 +1,6 @@
 // The lattice rule: four to six components in tails.
 //
-// Separation of variables (Genz 1992) writes P as an integral over the unit cube,
+// Separation of variables (Genz and Bretz 2009) writes P as an integral over the unit cube,
 //
 //   P = integral of w(u) du,
 //

@@ -4,10 +4,11 @@
 //   P = integral from a_p to b_p of phi(x) P(the others | X_p = x) dx.                          (1)
 //
 // The inner probability comes from log_prob, which may choose this rule again. The integrand is
-// positive and log-concave (Prekopa 1973), and is summed in log space. It is also a mixture of
+// positive and log-concave, and is summed in log space. It is also a mixture of
 // normal densities in x, each with the pivot's variance given the others. So a panel that spans few
 // such sds needs a known number of nodes; any other estimates its error, and may be halved.
 //
+// Source: (1) is the first step of separation of variables (Genz and Bretz 2009).
 // One row at a time, with lanes across the nodes. nested_plan.h chooses the pivot and the panels.
 #include "math/panel.h"
 #include "quadrature/nested_plan.h"
@@ -40,10 +41,12 @@ struct Aim {
         tolerance(clamp(asked * exp(log_floor - top), asked, tuning::kLoosestTolerance)),
         depth(depth_for(tolerance)) {}
 
-  // What rounding the limits does to log P.
-  double round_off(int m) const {
+  // What rounding does to log P, once the limits have been moved by a pivot at `shift`.
+  double round_off(int m, double shift) const {
     double sum = 0;
-    for (int i = 0; i < m; ++i) sum += abs(nearest.point[i][0] * nearest.multiplier[i][0]);
+    for (int i = 0; i < m; ++i) {
+      sum += (abs(nearest.point[i][0]) + abs(shift)) * abs(nearest.multiplier[i][0]);
+    }
     return tuning::kSumRoundOff * sum;
   }
 };
@@ -53,7 +56,7 @@ class Integral {
  public:
   const ResidualVariances variances;
   Sections sections;
-  Span window;
+  const Window window;
   Panel panels[tuning::kMostPanels];
   int panel_count = 0;
   double log_peak = -kInf;  // the greatest log integrand so far
@@ -61,12 +64,12 @@ class Integral {
   Integral(const Box& row, const Aim& aim, Budget& budget, const Context& context)
       : variances(row),
         sections(row, choose_pivot(row, aim.nearest, variances, aim.depth), aim.nearest),
+        window(sections, aim.top, aim.round_off(row.m, sqrt(-2 * aim.top)),
+               margin_for(aim.depth, row.m)),
         aim_(aim),
         nesting_{aim.tolerance, budget},
-        inner_{context.runtime, context.precise, context.allowance, &nesting_},
-        level_(aim.top * (1 + tuning::kDistanceRoundOff) - margin_for(aim.depth, row.m)) {
+        inner_{context.runtime, context.precise, context.allowance, &nesting_} {
     budget.charge(tuning::kPlanWork[row.m]);
-    window = find_window(sections, aim.top, level_);
   }
 
   const Context& inner_context() const { return inner_; }
@@ -76,7 +79,7 @@ class Integral {
   // With `smallest_turns`, also resolves turns that hold none of the mass but much of its slope.
   RowProb run(bool smallest_turns) {
     if (sections.row.m > 3) find_first_peak();
-    const Cuts cuts(sections, window, level_);
+    const Cuts cuts(sections, window, pivot_sd(), aim_.depth);
     for (int k = 0; k + 1 < cuts.count; ++k) {
       panels[panel_count] = plan({cuts.places[k], cuts.places[k + 1]}, smallest_turns);
       evaluate(panels[panel_count]);
@@ -108,7 +111,7 @@ class Integral {
     if (!any(active & (distance > kFarInnerPair))) {
       return log_prob(section, active, log_floor() - log_pdf(x), inner_);
     }
-    const V below_peak = aim_.top * (1 + kDistanceRoundOff) + 0.5 * (x * x + distance);
+    const V below_peak = window.top * (1 + kDistanceRoundOff) + 0.5 * (x * x + distance);
     const V depth = aim_.depth - (kFullDepth - kStripDepth) - max(below_peak, V(2));
     return {strips(section, active, max(depth, V(kLeastStripDepth))),
             max(kStripError, aim_.tolerance)};
@@ -120,6 +123,7 @@ class Integral {
   }
 
  private:
+  double pivot_sd() const { return sqrt(variances.of[sections.pivot][0]); }
   double share_of(Span span) const { return span.length() / window.length(); }
 
   // Below this, the integrand needs only an absolute error.
@@ -129,11 +133,14 @@ class Integral {
   }
 
   // Just inside the window from the nearest point, where a section may be a single point.
-  void find_first_peak() { log_peak = log_integrand((window.from + window.to) / aim_.depth); }
+  void find_first_peak() {
+    log_peak =
+        log_integrand(window.best + (window.from + window.to - 2 * window.best) / aim_.depth);
+  }
 
   Panel plan(Span span, bool smallest_turns) {
     using namespace tuning;
-    double extent = span.length() / sqrt(variances.of[sections.pivot][0]), depth = aim_.depth;
+    double extent = span.length() / pivot_sd(), depth = aim_.depth;
     // The integrand is at most `depth` times its mean.
     const double own_depth = depth + log(share_of(span) * depth);
     const bool shallow = !smallest_turns && own_depth < kShallowPanel;
@@ -144,7 +151,8 @@ class Integral {
     Panel panel{span, PanelSum::kLevel};
     if (!(nodes_for(0, extent, depth)[0] < PanelSum::kNodes)) return panel;
     const V ends = sections.envelope(select(V::first_lanes(1), V(span.from), V(span.to)));
-    const double highest = span.from < 0 && span.to > 0 ? aim_.top : max(ends[0], ends[1]);
+    const bool holds_peak = span.from < window.best && span.to > window.best;
+    const double highest = holds_peak ? window.top : max(ends[0], ends[1]);
     const double fall = clamp(highest - min(ends[0], ends[1]), 0, shallow ? depth : kInf);
     const double nodes = nodes_for(fall, extent, depth)[0];
     if (!(nodes < PanelSum::kNodes)) return panel;
@@ -189,7 +197,7 @@ class Integral {
   // Halves the panel with the largest error, until the errors are small or no more work is allowed.
   RowProb refine() {
     using namespace tuning;
-    const double round_off = aim_.round_off(sections.row.m);
+    const double round_off = aim_.round_off(sections.row.m, sections.origin);
     const double tolerance = aim_.tolerance + round_off + kLogRoundOff * abs(log_peak);
     while (true) {
       // Round-off can put the first peak far above every node.
@@ -226,7 +234,6 @@ class Integral {
   const Aim& aim_;
   const Nesting nesting_;
   const Context inner_;
-  const double level_;  // the envelope is negligible below it
 };
 
 // Adds the derivatives of the integrand of (1) at x, over the integrand, with a weight. With r the

@@ -12,8 +12,8 @@
 // The probabilities on the right have fewer components, and come from the same rule. The terms have
 // both signs, so the error is absolute.
 //
-// Plackett (1954), Biometrika 41, 351-360, for (1). Equation (2) is the rule of Drezner and
-// Wesolowsky (1990) for m = 2, equation 14 of Genz (2004) for m = 3, and Gassmann's (2003) above.
+// Sources: Plackett (1954) for (1). Equation (2) is the rule of Drezner and Wesolowsky for m = 2
+// and equation 14 for m = 3, both in Genz (2004), and Gassmann's (2003) recursion above.
 #include "math/legendre.h"
 #include "problem/fixed_box.h"
 #include "problem/geometry.h"

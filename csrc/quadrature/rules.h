@@ -92,8 +92,7 @@ LogProb ascent(const Box& box, M& active);
 // ---- Rules for one row. Its derivatives are the same in every lane. ----
 
 // `log_ceiling` is above log P and log_floor.
-RowProb shrinkage(const Box& row, double log_floor, double log_ceiling, Budget& budget,
-                  const Runtime& runtime);
+RowProb shrinkage(const Box& row, double log_floor, double log_ceiling, Budget& budget);
 
 RowProb nested(const Box& row, double log_floor, const Nesting& goal, const Context& context);
 // Gives false if the budget runs out.

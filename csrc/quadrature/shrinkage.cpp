@@ -12,8 +12,7 @@
 //
 //   v = log((1 + (m - 1) t) / (1 - (1 - least) t)). (2)
 //
-// Plackett (1954), Biometrika 41, 351-360, for the straight path. The variable (2) is this
-// library's own. Here `depth` is -log of the absolute error allowed.
+// Source: Plackett (1954), for the identity. Here `depth` is -log of the absolute error allowed.
 #include "math/panel.h"
 #include "problem/fixed_box.h"
 #include "quadrature/rules.h"
@@ -184,10 +183,8 @@ AbsoluteSum integrate(const FixedBox<Size>& row, double depth, Budget& budget) {
 
 }  // namespace
 
-RowProb shrinkage(const Box& row, double log_floor, double log_ceiling, Budget& budget,
-                  const Runtime& runtime) {
+RowProb shrinkage(const Box& row, double log_floor, double log_ceiling, Budget& budget) {
   using namespace tuning;
-  runtime.poll();
   double tightest = 0;
   for (int i = 0; i < row.m; ++i) tightest = min(Folded<V>(row.x[i]).near[0], tightest);
   const double depth = kShrinkageDepth + 0.5 * tightest * tightest;

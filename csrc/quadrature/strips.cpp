@@ -9,8 +9,7 @@
 // point nearest the origin gives (1). With t = X there is one strip, whose slopes are -r / s. Where
 // those are steep, t = Z gives slopes of 0 and -s / r: a middle strip, and a wedge at each end.
 //
-// Equation (1) with t = X is the usual conditional form (Genz and Bretz 2009). The choice of axis
-// and the window are this library's own.
+// Source: with t = X, equation (1) is separation of variables (Genz and Bretz 2009).
 #include "math/legendre.h"
 #include "quadrature/rules.h"
 

@@ -3,7 +3,7 @@
 //   [derived]  follows from the argument beside it.
 //   [release]  came with its rule in version 0.1, with no record of how it was chosen. The
 //              oracles of `make accuracy` check the result.
-//   [search]   was set on the rows of tools/search_wild.py.
+//   [search]   was chosen by judgement, and checked on the rows of tools/search_wild.py.
 //
 // A "depth" d stands for the relative error exp(-d). Errors are relative unless they say otherwise.
 #pragma once
@@ -12,12 +12,14 @@ namespace tmn::tuning {
 
 // ---- Work. The unit is one exponential of a vector, a node of the path rule for a pair. ----
 
-// [search] What the rules may spend on one row's value. Its faces share about as much again, and
-// so do its edges.
-constexpr double kRowWork = 5e6;
+// [search] The allowance for one row's value. Each face gets kFaceShare / m of it, and each edge
+// kEdgeShare over the number of pairs.
+constexpr double kRowWork = 5e6, kFaceShare = 1, kEdgeShare = 0.25;
 // [search] The shares of that for the path rule, for the shrinkage rule, for a first try of the
 // nested rule at full accuracy, and for the path rule at one node of the nested rule.
-constexpr double kPathShare = 2.5, kShrinkageShare = 0.4, kFirstTryShare = 0.4, kNodeShare = 0.05;
+constexpr double kPathShare = 2, kShrinkageShare = 0.4, kFirstTryShare = 0.4, kNodeShare = 0.05;
+// [search] The share for the nested rule after the lattice, where it will seldom finish.
+constexpr double kLastTryShare = 0.4;
 // [search] A finer run of the path rule may take this share of what the first may.
 constexpr double kFinerShare = 0.3;
 // [derived] The share for each term of the outside rule: two have all the components.
@@ -46,6 +48,9 @@ constexpr double kFarPair = 4.5;
 // [release] The errors at which the path rule is accepted: for up to three components or a precise
 // call, for other rows, and for other rows whose next rule would be the lattice.
 constexpr double kPathTolerance = 2e-11, kLargePathTolerance = 2e-10, kTailTolerance = 1e-7;
+// [derived] The same for a term of four or more components in a gradient: a hundredth of the 1e-7
+// that the manual promises.
+constexpr double kTermTolerance = 1e-9;
 // [release] A tolerance is multiplied by kLogSlope |log P|, kept between 1 and kMostLogFactor.
 constexpr double kLogSlope = 0.2, kMostLogFactor = 20;
 // [release] The errors at which the shrinkage rule is accepted, and kept for want of a better.
@@ -57,6 +62,8 @@ constexpr double kPreciseNestedTolerance = 3e-12, kNestedTolerance = 1e-10;
 constexpr double kCoarseTolerance = 1e-6;
 // [release] A lattice's error above this, times |log P|, calls for the nested rule.
 constexpr double kDoubtful = 1e-4;
+// [search] Within this squared distance, a row tries the shrinkage rule before a smaller box.
+constexpr double kShrinkageFirstDistance = 9;
 // [search] Beyond this squared distance, a nearly singular row tries the nested rule first.
 constexpr double kNestedFirstDistance = 200;
 // [derived] Where 1 - P is below the first, the shrinkage rule's tolerance would leave it fewer
@@ -94,6 +101,8 @@ struct Effort {
 constexpr Effort kFirstEffort{1, 64}, kFinerEfforts[] = {{1.6, 96}, {2.6, 128}};
 // [release] A finer run's error is the change, times kGain * sqrt(change / absolute terms).
 constexpr double kGain = 100;
+// [search] That is an estimate, and this many times it the reported bound.
+constexpr double kFinerSafety = 10;
 
 // ---- The strip rule. ----
 
@@ -164,6 +173,8 @@ constexpr double kWorthAnotherRound = 0.7;
 // [release] A turn is sharp if the window holds this many of its widths. Panels then end at its
 // centre, and this many widths to each side.
 constexpr double kSharpTurn = 24, kTurnWidths = 7;
+// [search] A turn's layer gets a cut of its own if the window is this many times as long.
+constexpr double kThinTurnLayer = 3;
 // [search] Turns are found in double precision. These allow for that in a conditional mean, and in
 // a squared distance.
 constexpr double kTurnRoundOff = 1e-9, kHeightRoundOff = 1e-2;
@@ -183,8 +194,8 @@ constexpr double kInheritedShare = 0.1;
 // least error that it reports.
 constexpr int kFirstLattice = 256, kLargestLattice = 1 << 16;
 constexpr double kLatticeGoal = 2e-6, kMostLatticeFactor = 50, kLatticeError = 1e-8;
-// [release] The bound is this many times the change at the last doubling. Below the variance
+// [search] The bound is this many times the change at the last doubling. Below the variance
 // kSteppedVariance the integrand has steps, which a small lattice can miss altogether.
-constexpr double kLatticeSafety = 6, kSteppedSafety = 30, kSteppedVariance = 0.03;
+constexpr double kLatticeSafety = 10, kSteppedSafety = 30, kSteppedVariance = 0.03;
 
 }  // namespace tmn::tuning

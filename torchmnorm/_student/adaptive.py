@@ -112,7 +112,8 @@ class AdaptiveDerivative(GradientOperator):
     @classmethod
     def _hessian_times(cls, a: Arguments, directions: Direction, names: list[str]) -> Any:
         """Also the gradients for the directions, in which the result is linear and symmetric."""
-        earlier, found = cls._directions(a), {}
+        earlier = cls._directions(a)
+        found: dict[str, Tensor | None] = {}
         if moved := [name for name in names if name in cls.inputs]:
             found.update(cls.gradients(cls._along(a, [*earlier, directions]), a.weight, moved))
         if turned := [x for x in cls.inputs if f"along_{x}" in names]:

@@ -35,7 +35,7 @@ _JUMP = (
 
 def _normals(a: Arguments, **requests: Any) -> Normals:
     method = decode(a.method, a.options, a.rtol, None if a.points is None else a.points.clone())
-    finest = tuning.RULE.up_to_five if isinstance(method, Gassmann) else a.rtol / 10 or math.inf
+    finest = tuning.AGREEMENT.up_to_five if isinstance(method, Gassmann) else a.rtol or math.inf
     return Normals(a.sigma, a.low_rank, a.bits, method, finest=finest, **requests)
 
 

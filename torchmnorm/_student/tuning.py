@@ -22,9 +22,9 @@ class Tolerance(NamedTuple):
 
 
 # The relative error that the rule aims at: a tenth to a hundredth of the documented accuracy.
-RULE = Tolerance(1e-9, 1e-7, 2e-5)
+RULE = Tolerance(1e-9, 1e-6, 2e-5)
 # How closely two rules must agree. The last is near the noise of the normal's own estimates.
-AGREEMENT = Tolerance(2e-9, 1e-6, 3e-4)
+AGREEMENT = Tolerance(2e-9, 2e-6, 3e-4)
 # A quantile's residual, in normal scores. One more secant step follows, and gains several digits.
 ROOT = Tolerance(1e-8, 1e-7, 3e-4)
 

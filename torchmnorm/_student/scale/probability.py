@@ -46,7 +46,7 @@ def _place_nodes(f: Integrand, tolerance: Tensor) -> tuple[Nodes, Tensor]:
 
 def log_probability(f: Integrand) -> tuple[Tensor, Tensor]:
     """Each row's log P, and the bound on its error if the normals give theirs."""
-    tolerance = tuning.RULE.for_rows(f.bounded, f.normals.finest)
+    tolerance = tuning.RULE.for_rows(f.bounded, f.normals.finest / 10)
     nodes, error = _place_nodes(f, tolerance)
     log_p = log_total(nodes.log_weight + nodes.log_g, nodes.rows, f.n)
     if count := int((error > 1000 * tolerance * log_p.abs().clamp(min=1)).sum()):

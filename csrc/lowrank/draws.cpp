@@ -29,6 +29,13 @@ TMN_OUTLINE void to_normal(Broad* uniforms, int64_t count) {
   for (int64_t axis = 0; axis < count; ++axis) uniforms[axis] = quantile(uniforms[axis]);
 }
 
+// Sharp limits give the posterior longer tails than EP's Gaussian has.
+double widening_for(const Sites& sites) {
+  const double rank = double(sites.whitened.rank);
+  const double most = min(tuning::kMostWidening, tuning::kWideningByRank / sqrt(rank));
+  return 1 + most * min(1.0, sqrt(sites.sharpness() / tuning::kSharpForWidening));
+}
+
 struct Outside {
   double log_inside;  // the logarithm of the product of the masses
   double chances;     // M
@@ -50,18 +57,18 @@ Outside outside_at(const Row& row, const double* z) {
 
 }  // namespace
 
-Estimate draw_factors(const Gaussian* guide, const Points& points, Budget budget, Cloud& cloud) {
+Estimate draw_factors(const Sites* sites, const Points& points, Budget budget, Cloud& cloud) {
   const int64_t rank = cloud.row().rank();
-  const double stretch = guide ? tuning::kStretch : 0, shrink = 1 / (1 + 2 * stretch);
+  const Gaussian* guide = sites ? &sites->q : nullptr;
+  const double widening = sites ? widening_for(*sites) : 1;
   Buffer<double> y(rank), z(rank);
   Broad log_volume;
   const auto prepare = [&](Broad* block) {
     to_normal(block, rank);
-    log_volume = guide ? guide->log_volume : 0;
+    log_volume = guide ? guide->log_volume + double(rank) * log(widening) : 0;
     for (int64_t a = 0; a < rank; ++a) {
-      const Broad bend = stretch * block[a] * block[a];
-      log_volume += log_in_range(shrink * fma(bend, 3, 1)) - log_pdf(block[a]);
-      block[a] *= shrink * (1.0 + bend);
+      log_volume -= log_pdf(block[a]);
+      block[a] *= widening;
     }
   };
   const auto visit_pair = [&](const Broad* block, int lane) {

@@ -21,8 +21,8 @@ struct Budget {
   double tolerance;
 };
 
-// Mirrored pairs of draws about `guide`, or from the prior if that is null.
-Estimate draw_factors(const Gaussian* guide, const Points& points, Budget budget, Cloud& cloud);
+// Mirrored pairs of draws about the sites' Gaussian, or from the prior if they are null.
+Estimate draw_factors(const Sites* sites, const Points& points, Budget budget, Cloud& cloud);
 
 // log(1 - P), by draws from outside the box.
 class Union {

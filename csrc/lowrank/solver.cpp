@@ -5,7 +5,7 @@ namespace {
 
 // Whether the pairs cost less than the first draws would. A mass costs about 40 multiply-adds.
 bool pairs_are_cheap(const Row& row) {
-  return Pairs::cost(row.count, row.rank()) < 4 * tuning::kFirstPairs * (row.rank() + 40);
+  return Pairs::cost(row.count, row.rank()) < 8 * tuning::kFirstPairs * (row.rank() + 40);
 }
 
 // Cornish and Fisher's (1938) normal score of a limit, for standardised cumulants.
@@ -48,7 +48,7 @@ Estimate RowSolver::quadrature(const Row* queries) {
 }
 
 Estimate RowSolver::draw_about_sites(Budget budget) {
-  Estimate estimate = draw_factors(&sites_.q, points_, budget, cloud_);
+  Estimate estimate = draw_factors(&sites_, points_, budget, cloud_);
   // A few draws hold all the weight, and their spread says nothing of what was missed.
   if (!(estimate.error < 1)) {
     estimate.error += abs(estimate.log_p - sites_.log_p());
@@ -61,7 +61,7 @@ Estimate RowSolver::draw_about_sites(Budget budget) {
   return estimate;
 }
 
-Estimate RowSolver::automatic(const Row& row) {
+Estimate RowSolver::automatic(const Row& row, bool slopes_only) {
   if (row.rank() <= 2) {
     const Estimate rough = propagate(row, tuning::kGuideResidual, false);
     if (row.rank() > 0 && rough.log_p > tuning::kFarLogP) return quadrature(nullptr);
@@ -71,14 +71,16 @@ Estimate RowSolver::automatic(const Row& row) {
   const Estimate ep = propagate(row, tuning::kAutoResidual, pairs_are_cheap(row));
   const Source ep_source = source_;
   if (ep.error <= tuning::kEpTolerance || ep.log_p < tuning::kFarLogP) return ep;
-  if (row.count <= tuning::kDenseBeforeDraws) return hand_over();
+  const int64_t few = max(tuning::kFewComponents, tuning::kFewPerFactor * row.rank());
+  if (row.count <= min(few, tuning::kMaxDenseComponents)) return hand_over();
+  const bool ep_slopes = ep.error <= tuning::kEpGradientTolerance;
+  if (ep_slopes && slopes_only) return ep;
   const Estimate drawn =
       draw_about_sites({tuning::kFirstPairs, tuning::kAutoPairs, tuning::kDrawTolerance});
-  if (drawn.error > tuning::kPoorDraws && row.count <= tuning::kDenseAfterDraws) return hand_over();
-  if (source_ == kSites) source_ = ep_source;
-  if (drawn.error <= ep.error) return drawn;
-  source_ = ep_source;
-  return ep;
+  const bool poor = drawn.error > tuning::kPoorDraws && row.count <= tuning::kMaxDenseComponents;
+  if (poor && !(slopes_only && converged_)) return hand_over();
+  if (ep_slopes || source_ == kSites || ep.error < drawn.error) source_ = ep_source;
+  return ep.error < drawn.error ? ep : drawn;
 }
 
 // GHK's options, where it is the method; otherwise these.
@@ -105,12 +107,12 @@ Estimate RowSolver::simulate(const Row& row) {
   return estimate;
 }
 
-Estimate RowSolver::inside(const Row& row) {
+Estimate RowSolver::inside(const Row& row, bool slopes_only) {
   cloud_.start(row);
   scale_ = 1;
   Estimate estimate;
   if (solver_ == kAuto) {
-    estimate = automatic(row);
+    estimate = automatic(row, slopes_only);
   } else if (solver_ == kGhk) {
     estimate = simulate(row);
     if (options_.rtol > 0 && estimate.error > options_.rtol) estimate.doubts |= kDrawsRanOut;
@@ -130,7 +132,7 @@ Estimate RowSolver::outside(const Row& row) {
   const double log_bound = union_.prepare(row);
   const bool precise_inside = row.rank() == 0 || (solver_ == kAuto && row.rank() <= 2);
   if (log_bound > (precise_inside ? -14 : -kLn2)) {
-    const Estimate p = inside(row);
+    const Estimate p = inside(row, /*slopes_only=*/false);
     if (is_handed_over()) return p;
     const double log_q = log(one_minus_exp_neg(Slim(-p.log_p))[0]), odds = exp(p.log_p - log_q);
     if (odds < 1 || odds * p.error < tuning::kComplementTolerance) {
@@ -143,7 +145,7 @@ Estimate RowSolver::outside(const Row& row) {
     steepest = max(steepest, inner(row.slopes[block], row.slopes[block], row.rank()));
   }
   const bool sharp = lane_max(steepest) > tuning::kSharpUnion;
-  if (solver_ == kAuto && sharp && row.count <= tuning::kDenseBeforeDraws) return hand_over();
+  if (solver_ == kAuto && sharp && row.count <= 2 * tuning::kFewComponents) return hand_over();
   cloud_.start(row);
   const Budget budget =
       own_budget(tuning::kUnionDraws, tuning::kMaxUnionDraws, tuning::kUnionTolerance);

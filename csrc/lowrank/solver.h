@@ -24,7 +24,8 @@ class RowSolver {
         cloud_(runtime) {}
 
   // log P, or log(1 - P). Neither means anything if the row is then is_handed_over().
-  Estimate inside(const Row& row);
+  // With `slopes_only`, log P itself may be rough.
+  Estimate inside(const Row& row, bool slopes_only);
   Estimate outside(const Row& row);
   bool is_handed_over() const { return source_ == kDense; }
   // The derivatives of the last estimate are scale() times these. Gives the doubts about them.
@@ -38,7 +39,7 @@ class RowSolver {
   enum Source { kDense, kSites, kSitesAndPairs, kCloud, kUnion };
 
   Estimate propagate(const Row& row, double residual, bool with_pairs);
-  Estimate automatic(const Row& row);
+  Estimate automatic(const Row& row, bool slopes_only);
   Estimate quadrature(const Row* queries);
   Estimate simulate(const Row& row);
   Estimate draw_about_sites(Budget budget);

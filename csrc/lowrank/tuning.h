@@ -20,15 +20,16 @@ constexpr int kMaxPasses = 400;
 constexpr double kLeastDamping = 0.01;
 
 // The error left after the pairs, per unit of their absolute terms of order 3 and 4. Measured.
-constexpr double kThirdOrderError = 0.1, kFourthOrderError = 0.5;
+constexpr double kThirdOrderError = 0.06, kFourthOrderError = 1.7;
 // "auto" takes the first method whose error bound on log P is below these.
-constexpr double kEpTolerance = 2e-3, kDrawTolerance = 5e-3;
+constexpr double kEpTolerance = 3e-3, kDrawTolerance = 8e-3;
 // Draws that end with a bound above this leave the row to the dense rules. Measured.
 constexpr double kPoorDraws = 3e-2;
 // Beyond this the integrand's logarithm has too few digits for a rule, and EP's error is nothing.
 constexpr double kFarLogP = -1e9;
-// Rows that EP leaves go to the dense rules up to this size; those that draws leave, up to that.
-constexpr int64_t kDenseBeforeDraws = 32, kDenseAfterDraws = 256;
+// Rows that EP leaves go to the dense rules if they have this few components, or this few for each
+// factor; those that draws leave, up to the last size. Measured.
+constexpr int64_t kFewComponents = 16, kFewPerFactor = 4, kMaxDenseComponents = 256;
 
 // Lattices of rank 1 and 2: the distance between rows, and how far below its peak the integrand's
 // logarithm is followed. By the bounds in lattice.cpp, for errors of 3e-12 and 2e-7.
@@ -45,12 +46,15 @@ constexpr double kLeastLogShare = -23;
 constexpr double kPanelDrop = 25, kPanelTolerance = 1e-7;
 constexpr int kMaxPanels = 600;
 
-// Draws come in mirrored pairs. Their error is this many standard errors of 8 parts: Student's
-// 99% point.
-constexpr int64_t kFirstPairs = 256, kAutoPairs = 8192, kGhkPairs = 4096, kQueryPairs = 2048;
-constexpr double kStandardErrors = 3.5;
-// A normal y is stretched to y (1 + kStretch y^2), since posteriors have long tails. Measured.
-constexpr double kStretch = 0.02;
+// Draws come in mirrored pairs. Their error is this many standard errors of 8 parts, which is above
+// Student's 95% point. The whole sequence was measured to be 1 to 3 times as good as that implies.
+constexpr int64_t kFirstPairs = 128, kAutoPairs = 8192, kGhkPairs = 4096, kQueryPairs = 2048;
+constexpr double kStandardErrors = 2.5;
+// The sds of the guide grow by at most the first share, and the second over the root of the rank.
+// They grow in full from this sharpness. Measured; a heavier-tailed guide did worse.
+constexpr double kMostWidening = 0.2, kWideningByRank = 0.48, kSharpForWidening = 4;
+// Up to this error bound on log P, EP's corrected gradient is as good as the draws'. Measured.
+constexpr double kEpGradientTolerance = 0.15;
 // A drawn gradient is worse than EP's once a limit's edge meets fewer draws than this. Measured.
 constexpr double kLeastEdgeDraws = 300;
 

@@ -124,6 +124,16 @@ def test_huge_loadings(m, rank, strength, tolerance):
     assert relative(found.mean, d_mean) < (1e-4 if rank <= 2 else 0.15)
 
 
+@pytest.mark.kernels
+@pytest.mark.parametrize(("rank", "size"), [(2, 100), (5, 20)])
+def test_orthants_whose_posterior_is_far_from_normal(rank, size):
+    lower, upper = np.full(size, -INF), np.zeros(size)
+    log_p, d_mean = one_factor(lower, upper, np.full(size, 5.0))
+    found = scores(None, 0.0, tm.LowRank(5 * torch.eye(rank).double().repeat(size, 1), 1.0))
+    assert abs(found.value - rank * log_p) < min(found.error, 1e-6 if rank == 2 else 2e-2)
+    assert relative(found.mean, np.full(rank * size, d_mean[0])) < 3e-2
+
+
 @pytest.mark.parametrize("rank", [1, 2])
 @pytest.mark.parametrize("diag", [1e-12, 1e-300])
 def test_no_noise_leaves_a_box_of_the_factors(rank, diag):

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 import torchmnorm as tm
-from benchmarks.report import duration, table
+from benchmarks.report import duration, median_and_worst, ratio, table
 from benchmarks.workloads import best_times, with_gradient
 from tests.reference import families
 
@@ -48,17 +48,18 @@ def accuracy(sizes: Sequence[tuple[int, int]] = SIZES) -> str:
                 [
                     _errors(seed, m, rank, strength)
                     for m, count in sizes
-                    for rank in (ranks if m < 1000 else (1,) if 1 in ranks else (10,))
+                    for rank in ranks
+                    if m < 1000 or rank == 1 or (rank, strength) == (10, 1)
                     for seed in range(count)
                 ]
             )
-            figures = [f"{np.median(column):.0e} / {column.max():.0e}" for column in rows.T[:3]]
+            figures = [median_and_worst(column) for column in rows.T[:3]]
             covered = f"{rows[:, 3].sum():.0f} of {len(rows)}"
             lines.append([", ".join(map(str, ranks)), f"{strength:g}", *figures, covered])
     header = ["rank", "strength", "log P", "gradient, mean", "gradient, factor", "within the bound"]
     return (
-        f"`families.low_rank` at m = {', '.join(f'{m:,}' for m, _ in sizes)} (the last at rank 1 "
-        'and 10 only), with `method="auto"`. Median / worst error: absolute in log P, and relative '
+        f"`families.low_rank` at m = {', '.join(f'{m:,}' for m, _ in sizes)} (the last at rank 1, "
+        'and at rank 10 and strength 1), with `method="auto"`. Median / worst error: absolute in log P, and relative '
         f"in the gradients' norms.\n\n{table(header, lines)}"
     )
 
@@ -94,7 +95,7 @@ def steps(rows: int = 128, m: int = 100) -> str:
         ours, drawn = (_step(loss, rows, m, rank) for loss in (_our_loss, _drawn_loss))
         times = best_times(ours, drawn)
         miss = f"{float(drawn() - ours()):.2g}"
-        lines.append([str(rank), *map(duration, times), f"{times[1] / times[0]:.2g}x", miss])
+        lines.append([str(rank), *map(duration, times), ratio(times[1] / times[0]), miss])
     header = ["rank", "torchmnorm", "100 draws", "speed-up", "the draws' loss less ours"]
     return (
         f"A float32 step, forward and backward, of {rows} rows and {m} labels: "
@@ -132,8 +133,8 @@ def growth(rows: int = 128, sizes: Sequence[int] = (100, 1000, 10_000)) -> str:
     lines = [
         [
             f"{m:,}",
-            duration(times[k]) + (f" ({times[k] / times[k - 1]:.2g}x)" if k else ""),
-            f"{memory[k]:.2g} MiB" + (f" ({memory[k] / memory[k - 1]:.2g}x)" if k else ""),
+            duration(times[k]) + (f" ({ratio(times[k] / times[k - 1])})" if k else ""),
+            f"{memory[k]:.1f} MiB" + (f" ({ratio(memory[k] / memory[k - 1])})" if k else ""),
         ]
         for k, m in enumerate(sizes)
     ]
@@ -163,7 +164,7 @@ def densities(
             ours, peer = best_times(
                 *(partial(run, f, *inputs) for f in (_our_density, _torch_density))
             )
-            cells.append(f"{duration(ours)} ({peer / ours:.2g}x)")
+            cells.append(f"{duration(ours)} ({ratio(peer / ours)})")
         lines.append([f"{rows:,}", f"{m:,}", str(rank), *cells])
     header = ["rows", "m", "rank", "value", "with gradients"]
     return (

@@ -39,7 +39,8 @@ class BoxTask {
     const bool thin = gradients && (!job_.log || job_.complement);
     row_.read(boxes_, index, job_.rank, thin ? 1e-100 : 0);
     if (row_.empty) return put(index, {job_.complement ? 0 : -kInf, 0});
-    Estimate estimate = job_.complement ? solver_.outside(row_) : solver_.inside(row_, gradients && job_.log);
+    Estimate estimate =
+        job_.complement ? solver_.outside(row_) : solver_.inside(row_, gradients && job_.log);
     if (solver_.is_handed_over()) return hand_over(index);
     put(index, estimate);
     if (gradients && estimate.log_p > -kInf) {

@@ -57,25 +57,63 @@ Outside outside_at(const Row& row, const double* z) {
 
 }  // namespace
 
-Estimate draw_factors(const Sites* sites, const Points& points, Budget budget, Cloud& cloud) {
-  const int64_t rank = cloud.row().rank();
-  const Gaussian* guide = sites ? &sites->q : nullptr;
-  const double widening = sites ? widening_for(*sites) : 1;
+void Guide::start(const Sites* sites, int64_t rank) {
+  frame_ = sites ? &sites->q : nullptr;
+  widening_ = sites ? widening_for(*sites) : 1;
+  centre_.zeros(rank);
+  factor_.zeros(rank);
+  for (int64_t a = 0; a < rank; ++a) factor_[a][a] = 1;
+}
+
+void Guide::refit(Cloud& cloud, const Runtime& runtime) {
+  const int64_t rank = factor_.size;
+  const Square& root = frame_->root;
+  Buffer<double> y(rank);
+  Square moments;
+  moments.zeros(rank);
+  centre_.zeros(rank);
+  double squares = 0;
+  cloud.average([&](const double* z, double share) {
+    for (int64_t a = rank - 1; a >= 0; --a) {
+      y[a] =
+          (z[a] - frame_->centre[a] - dot(root[a] + a + 1, y + a + 1, rank - a - 1)) / root[a][a];
+      centre_[a] += share * y[a];
+      for (int64_t b = a; b < rank; ++b) moments[a][b] += share * y[a] * y[b];
+    }
+    squares += share * share;
+  });
+  // The frame counts as some draws for each factor, beside the effective number 1 / squares.
+  const double trust = 1 / (1 + tuning::kFrameDraws * double(rank) * squares);
+  for (int64_t a = 0; a < rank; ++a) centre_[a] *= trust;
+  for (int64_t a = 0; a < rank; ++a) {
+    for (int64_t b = a; b < rank; ++b) {
+      factor_[a][b] = trust * moments[a][b] + (a == b ? 1 - trust : 0) - centre_[a] * centre_[b];
+    }
+  }
+  cholesky(factor_, runtime);
+}
+
+Estimate Guide::draw(const Points& points, Budget budget, Cloud& cloud) const {
+  const int64_t rank = factor_.size;
+  double log_scale = frame_ ? frame_->log_volume : 0;
+  for (int64_t a = 0; a < rank; ++a) log_scale += log(widening_ * factor_[a][a]);
   Buffer<double> y(rank), z(rank);
   Broad log_volume;
   const auto prepare = [&](Broad* block) {
     to_normal(block, rank);
-    log_volume = guide ? guide->log_volume + double(rank) * log(widening) : 0;
-    for (int64_t a = 0; a < rank; ++a) {
+    log_volume = log_scale;
+    for (int64_t a = rank - 1; a >= 0; --a) {
       log_volume -= log_pdf(block[a]);
-      block[a] *= widening;
+      Broad sum = 0;
+      for (int64_t b = 0; b <= a; ++b) sum = fma(Broad(factor_[b][a]), block[b], sum);
+      block[a] = widening_ * sum;
     }
   };
   const auto visit_pair = [&](const Broad* block, int lane) {
     for (int sign = -1; sign <= 1; sign += 2) {
-      for (int64_t a = 0; a < rank; ++a) y[a] = sign * block[a][lane];
-      if (guide) guide->place(y, z);
-      cloud.visit(guide ? z : y, log_volume[lane]);
+      for (int64_t a = 0; a < rank; ++a) y[a] = centre_[a] + sign * block[a][lane];
+      if (frame_) frame_->place(y, z);
+      cloud.visit(frame_ ? z : y, log_volume[lane]);
     }
   };
   cloud.truncate(0);

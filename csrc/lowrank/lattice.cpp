@@ -13,7 +13,7 @@
 namespace tmn::TMN_TARGET::lowrank {
 namespace {
 
-constexpr double kRowError[] = {0, 1e-10, 3e-7};  // those bounds, with the mass left out
+constexpr double kRowError[] = {0, 1e-10, 6e-7};  // those bounds, with the mass left out
 constexpr int64_t kMaxPoints = 400000;
 
 class Walk {

@@ -139,6 +139,7 @@ void Pairs::sum(const Row& row, const Sites& sites, const Runtime& runtime) {
   }
   correction = lane_sum(total);
   error = lane_sum(bound);
+  error *= min(1 + tuning::kErrorGrowth * error, tuning::kMostErrorGrowth);
   departure = lane_sum(whole);
 }
 

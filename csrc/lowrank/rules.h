@@ -16,13 +16,29 @@ bool lattice_rule(const Sites& sites, const Row* queries, Cloud& cloud, Estimate
 Estimate panel_rule(const Sites& sites, Cloud& cloud);
 
 // The draws double from `first` until the error bound is below `tolerance`, or they reach `most`.
+// With `pilot`, they stop there if the bound is so large that a better guide would pay.
 struct Budget {
   int64_t first, most;
   double tolerance;
+  int64_t pilot = 0;
 };
 
-// Mirrored pairs of draws about the sites' Gaussian, or from the prior if they are null.
-Estimate draw_factors(const Sites* sites, const Points& points, Budget budget, Cloud& cloud);
+// The normal distribution that the factors are drawn from, in mirrored pairs.
+class Guide {
+ public:
+  // The sites' Gaussian, a little wider; or the prior, if they are null.
+  void start(const Sites* sites, int64_t rank);
+  // Moves towards the mean and covariance of the last draws. Needs the sites.
+  void refit(Cloud& cloud, const Runtime& runtime);
+  Estimate draw(const Points& points, Budget budget, Cloud& cloud) const;
+
+ private:
+  const Gaussian* frame_;
+  double widening_;
+  // The mean, and the covariance's Cholesky factor, in the frame's standard coordinates.
+  Buffer<double> centre_;
+  Square factor_;
+};
 
 // log(1 - P), by draws from outside the box.
 class Union {
@@ -58,7 +74,8 @@ Estimate draw_until(Budget budget, int64_t per_point, Cloud& cloud, F add) {
       square += miss * miss;
     }
     const double error = tuning::kStandardErrors * sqrt(square / (kParts * (kParts - 1)));
-    if (error > budget.tolerance && count < budget.most) continue;
+    const bool poor = count == budget.pilot && error > tuning::kPoorPilot;
+    if (error > budget.tolerance && count < budget.most && !poor) continue;
     const double log_size = log(double(cloud.size()));
     cloud.scale(0, cloud.size(), -log_size);
     return {total - log_size, error};

@@ -8,6 +8,11 @@ bool pairs_are_cheap(const Row& row) {
   return Pairs::cost(row.count, row.rank()) < 8 * tuning::kFirstPairs * (row.rank() + 40);
 }
 
+Budget automatic_budget(int64_t first, double ep_error) {
+  const double tolerance = clamp(0.5 * ep_error, tuning::kEpTolerance, tuning::kDrawTolerance);
+  return {first, tuning::kAutoPairs, tolerance, tuning::kPilotPairs};
+}
+
 // Cornish and Fisher's (1938) normal score of a limit, for standardised cumulants.
 V corrected(V limit, const Orders& cumulants) {
   const V x = clamp(limit, -4, 4);
@@ -48,7 +53,14 @@ Estimate RowSolver::quadrature(const Row* queries) {
 }
 
 Estimate RowSolver::draw_about_sites(Budget budget) {
-  Estimate estimate = draw_factors(&sites_, points_, budget, cloud_);
+  guide_.start(&sites_, sites_.whitened.rank);
+  Estimate estimate = guide_.draw(points_, budget, cloud_);
+  for (int round = 1; cloud_.size() == 2 * budget.pilot && estimate.error > tuning::kPoorPilot;
+       ++round) {
+    guide_.refit(cloud_, runtime_);
+    if (round == tuning::kRefits) budget.pilot = 0;
+    estimate = guide_.draw(points_, budget, cloud_);
+  }
   // A few draws hold all the weight, and their spread says nothing of what was missed.
   if (!(estimate.error < 1)) {
     estimate.error += abs(estimate.log_p - sites_.log_p());
@@ -73,10 +85,10 @@ Estimate RowSolver::automatic(const Row& row, bool slopes_only) {
   if (ep.error <= tuning::kEpTolerance || ep.log_p < tuning::kFarLogP) return ep;
   const int64_t few = max(tuning::kFewComponents, tuning::kFewPerFactor * row.rank());
   if (row.count <= min(few, tuning::kMaxDenseComponents)) return hand_over();
-  const bool ep_slopes = ep.error <= tuning::kEpGradientTolerance;
+  const bool ep_slopes =
+      ep.error <= tuning::kEpGradientTolerance && sites_.sharpness() < tuning::kEpGradientSharpness;
   if (ep_slopes && slopes_only) return ep;
-  const Estimate drawn =
-      draw_about_sites({tuning::kFirstPairs, tuning::kAutoPairs, tuning::kDrawTolerance});
+  const Estimate drawn = draw_about_sites(automatic_budget(tuning::kFirstPairs, ep.error));
   const bool poor = drawn.error > tuning::kPoorDraws && row.count <= tuning::kMaxDenseComponents;
   if (poor && !(slopes_only && converged_)) return hand_over();
   if (ep_slopes || source_ == kSites || ep.error < drawn.error) source_ = ep_source;
@@ -98,7 +110,8 @@ Estimate RowSolver::simulate(const Row& row) {
     if (ep.log_p < tuning::kFarLogP) return propagate(row, tuning::kAutoResidual, true);
     return draw_about_sites(budget);
   }
-  Estimate estimate = draw_factors(nullptr, points_, budget, cloud_);
+  guide_.start(nullptr, row.rank());
+  Estimate estimate = guide_.draw(points_, budget, cloud_);
   if (!(estimate.error < 1)) estimate.doubts = kFewDraws;
   if (estimate.doubts && with_error_) {
     sites_.fit(row, tuning::kGuideResidual, runtime_);
@@ -196,7 +209,7 @@ void RowSolver::answer(const Row& row, const Row& queries, V* probabilities) {
   if (rank <= 2) {
     quadrature(&queries);
   } else {
-    draw_about_sites({tuning::kQueryPairs, tuning::kAutoPairs, tuning::kDrawTolerance});
+    draw_about_sites(automatic_budget(tuning::kPilotPairs, kInf));
   }
   fill<V>(probabilities, queries.blocks(), 0);
   cloud_.average([&](const double* z, double share) {

@@ -54,6 +54,7 @@ class RowSolver {
   Sites sites_;
   Pairs pairs_;
   Cloud cloud_;
+  Guide guide_;
   Union union_;
   Source source_ = kDense;
   bool converged_ = false;

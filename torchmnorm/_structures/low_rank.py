@@ -16,10 +16,10 @@ from torchmnorm._checks import Checks, with_nan
 from torchmnorm._formulas.low_rank import Regression, noise_sd, pack, product, written_out
 from torchmnorm._layout import Layout, apply_matrix, columns
 from torchmnorm._limits import AUTO_QUADRATURE, MAX_CLOSED_FORM, MAX_DIMENSION
+from torchmnorm._low_rank.box import MAX_FACTOR_DRAWS, drawn_size, low_rank_probability
+from torchmnorm._low_rank.density import NOT_POSITIVE, low_rank_density
+from torchmnorm._low_rank.query import low_rank_query
 from torchmnorm._methods import EP, GHK, BoxMethod, BoxRequest, Method, read_method
-from torchmnorm._ops.low_rank_box import MAX_FACTOR_DRAWS, drawn_size, low_rank_probability
-from torchmnorm._ops.low_rank_density import NOT_POSITIVE, low_rank_density
-from torchmnorm._ops.low_rank_query import low_rank_query
 from torchmnorm._plumbing.operator import is_eager
 from torchmnorm._plumbing.private import register_fields_as_pytree
 from torchmnorm._plumbing.rows import TRUSTED

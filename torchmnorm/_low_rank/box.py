@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchmnorm._formulas.low_rank import chain_to_factors, unpack, written_out
 from torchmnorm._limits import AUTO_QUADRATURE
+from torchmnorm._low_rank.density import raise_low_rank_fault
 from torchmnorm._ops.box import Probability, ProbabilityGradient
-from torchmnorm._ops.low_rank_density import raise_low_rank_fault
 from torchmnorm._plumbing import sobol
 from torchmnorm._plumbing.box_kernel import ARGUMENTS, INPUTS, method_of, request_of
 from torchmnorm._plumbing.extension import run_kernel

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torchmnorm._limits import MAX_DIMENSION
+from torchmnorm._low_rank.box import drawn_size, low_rank_probability
+from torchmnorm._low_rank.density import raise_low_rank_fault
 from torchmnorm._methods import Auto, BoxRequest
-from torchmnorm._ops.low_rank_box import drawn_size, low_rank_probability
-from torchmnorm._ops.low_rank_density import raise_low_rank_fault
 from torchmnorm._plumbing import sobol
 from torchmnorm._plumbing.extension import run_kernel
 from torchmnorm._plumbing.operator import Arguments, Gradients, Operator, Outputs, doubles, replace

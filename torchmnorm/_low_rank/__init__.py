@@ -1,0 +1,1 @@
+"""The operators behind `_structures/low_rank.py`."""

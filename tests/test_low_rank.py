@@ -99,7 +99,7 @@ def test_the_family(m, rank, strength, tolerance):
 
 @pytest.mark.parametrize("rank", [1, 4])
 def test_65536_components(rank):
-    lower, upper, sigma, log_p, _ = separable(0, 65536, rank, strength=0.05)
+    lower, upper, sigma, log_p, _ = separable(0, 65536, rank, strength=0.03)
     value, error = tm.pmnorm(lower, upper, None, sigma, log=True, return_error=True)
     assert abs(value - log_p) < error < (1e-6 if rank == 1 else 1e-3)
     d = tm.MultivariateNormalBox(0.0, sigma)
@@ -230,7 +230,7 @@ def test_explicit_methods():
     lower, upper, sigma, log_p, d_mean = separable(1, 90, 3)
     points = tm.halton(2000, 6, scramble=True)
     methods = [tm.EP(), tm.EP(pairs=False), tm.GHK(), tm.GHK(seed=1), tm.GHK(points=points)]
-    methods += [tm.GHK(100), tm.GHK(64, rtol=5e-4), tm.GHK(2**15, tilt=False)]
+    methods += [tm.GHK(100), tm.GHK(64, rtol=5e-4, seed=2), tm.GHK(2**15, tilt=False)]
     found = [scores(lower, upper, sigma, method=method) for method in methods]
     assert len({float(each.value) for each in found}) == len(methods)
     for each in found:

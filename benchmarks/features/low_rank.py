@@ -59,8 +59,8 @@ def accuracy(sizes: Sequence[tuple[int, int]] = SIZES) -> str:
     header = ["rank", "strength", "log P", "gradient, mean", "gradient, factor", "within the bound"]
     return (
         f"`families.low_rank` at m = {', '.join(f'{m:,}' for m, _ in sizes)} (the last at rank 1, "
-        'and at rank 10 and strength 1), with `method="auto"`. Median / worst error: absolute in log P, and relative '
-        f"in the gradients' norms.\n\n{table(header, lines)}"
+        'and at rank 10 and strength 1), with `method="auto"`. Median / worst error: absolute in '
+        f"log P, and relative in the gradients' norms.\n\n{table(header, lines)}"
     )
 
 

@@ -28,10 +28,12 @@ class Cloud {
   // The logarithm of the sum of some weights.
   double log_sum(int64_t begin, int64_t end) const;
   double log_total() const { return log_sum(0, size_); }
-  // body(z, share) for the points that hold more than a negligible share of the weight.
+  // body(z, share) for the points that hold more than a negligible share of the weight. The
+  // gradient of a steep limit comes from points with a share that is smaller in proportion.
   template <class F>
   void average(F body) {
-    const double total = log_total(), least = tuning::kLeastLogShare - log(double(size_));
+    const double total = log_total();
+    const double least = tuning::kLeastLogShare - log(double(size_) * sqrt(1 + row_->steepest()));
     for (int64_t k = 0; k < size_; ++k) {
       if (log_weight(k) - total > least) body(point(k), exp(log_weight(k) - total));
       count_work();

@@ -125,6 +125,14 @@ V read_loadings(const Matrices& sigma, int64_t matrix, const Lanes<V>& lanes, in
   return max(column(rank), tuning::kLeastNoise * inner(loadings, loadings, rank));
 }
 
+double Row::steepest() const {
+  V largest = 0;
+  for (int64_t block = 0; block < blocks(); ++block) {
+    largest = max(largest, inner(slopes[block], slopes[block], rank()));
+  }
+  return lane_max(largest);
+}
+
 void Row::read(const Boxes& boxes, int64_t row, int64_t rank, double least_width) {
   const Matrices& sigma = boxes.sigma;
   const int64_t matrix = matrix_of(sigma, row);

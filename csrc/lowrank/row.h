@@ -108,6 +108,9 @@ struct Row {
   int64_t blocks() const { return slopes.blocks; }
   int64_t rank() const { return slopes.rank; }
 
+  // The largest squared slope.
+  double steepest() const;
+
   // Lists the components for which chosen(i) holds.
   template <class F>
   void choose(int64_t m, F chosen) {

@@ -153,11 +153,7 @@ Estimate RowSolver::outside(const Row& row) {
       return {.log_p = log_q, .error = odds > 0 ? odds * p.error : 0, .doubts = p.doubts};
     }
   }
-  V steepest = 0;
-  for (int64_t block = 0; block < row.blocks(); ++block) {
-    steepest = max(steepest, inner(row.slopes[block], row.slopes[block], row.rank()));
-  }
-  const bool sharp = lane_max(steepest) > tuning::kSharpUnion;
+  const bool sharp = row.steepest() > tuning::kSharpUnion;
   if (solver_ == kAuto && sharp && row.count <= 2 * tuning::kFewComponents) return hand_over();
   cloud_.start(row);
   const Budget budget =

@@ -6,12 +6,12 @@ import functools
 from typing import Any
 
 
-def _blank(base: type[Any]) -> Any:
+def _blank(base: type) -> Any:
     return object.__new__(_with_mixin(base))
 
 
 @functools.cache
-def _with_mixin(base: type[Any]) -> type[Any]:
+def _with_mixin(base: type) -> type[Any]:
     from pyro.distributions.torch_distribution import TorchDistributionMixin
 
     def reduce(self: Any) -> tuple[Any, ...]:
@@ -21,7 +21,7 @@ def _with_mixin(base: type[Any]) -> type[Any]:
     return type(base.__name__, (base, TorchDistributionMixin), members)
 
 
-def class_for_child(parent: Any, base: type[Any]) -> type[Any]:
+def class_for_child(parent: Any, base: type) -> type[Any]:
     """`base`, with Pyro's mixin if the parent has that."""
     needs_mixin = hasattr(parent, "score_parts") and not hasattr(base, "score_parts")
     return _with_mixin(base) if needs_mixin else base

@@ -51,7 +51,12 @@ void Cascade::propagate(Row* rows, int count, double outside_rtol, bool* settled
   }
 }
 
-void Cascade::simulate(Row* rows, int count, int) { simulation_.solve(rows, count); }
+void Cascade::simulate(Row* rows, int count, int place) {
+  const Sites* sites = fitted_[place] ? sites_ + place : nullptr;
+  const double allowance = ep_allowance(rows->problem->size());
+  const bool near_miss = sites && rows->estimate.error < kNearMiss * allowance;
+  simulation_.solve_with(rows, count, sites, near_miss ? kBriefShare * allowance : 0);
+}
 
 void Cascade::solve(Row* rows, int count) {
   bool settled[kLanes];

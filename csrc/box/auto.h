@@ -1,7 +1,7 @@
 // The method "auto" above the quadrature limit: for each row, the cheapest that is accurate enough.
 //
 // 1. Expectation propagation with its pair correction, if its own error bound is small enough.
-// 2. Otherwise GHK.
+// 2. Otherwise GHK: a few draws guided by EP's sites if EP only just missed, else the full number.
 // 3. Where 1 - P is small, and neither of those would give it to relative accuracy, the solver of
 //    complement/ instead.
 #pragma once

@@ -5,9 +5,9 @@
 
 namespace tmn::TMN_TARGET {
 
-// A pass gains about a digit. The gradient's error is a tenth of the tolerance, and the value's its
-// square. So EP's gradient agrees with its value to 1e-5, and that of "auto" within its own error.
-constexpr Convergence kEpConvergence{1e-4, 200}, kAutoConvergence{2e-3, 15};
+// The gradient's error is about the tolerance, and the value's its square. So EP's gradient agrees
+// with its value to five digits, and that of "auto" within its own error.
+constexpr Convergence kEpConvergence{2e-5, 200}, kAutoConvergence{2e-3, 15};
 // A central difference divides the gradient's error by its step of 2e-4.
 constexpr Convergence kPairedConvergence{1e-10, 200};
 
@@ -15,6 +15,11 @@ constexpr Convergence kPairedConvergence{1e-10, 200};
 // error. Measured on the rows behind that bound (see ep/tuning.h): the worst error kept is about a
 // third of this, and at least 96 in 100 rows of a probit likelihood are kept.
 inline double ep_allowance(int64_t size) { return 2.4e-4 * double(clamp_count(size, 10, 100)); }
+
+// A row whose bound is within kNearMiss times the allowance has nearly even weights under EP's
+// guide, and first tries a few guided draws. Their bound is about four times their error, where
+// EP's is ten times, so it must meet this share of the allowance.
+constexpr double kNearMiss = 2, kBriefShare = 0.4;
 
 // Below this sum of outside masses, the limits may be so far out that Mehler's series has not begun
 // to converge, and EP's bound says nothing of 1 - P.

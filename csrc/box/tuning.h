@@ -11,14 +11,16 @@ constexpr Convergence kEpConvergence{2e-5, 200}, kAutoConvergence{2e-3, 15};
 // A central difference divides the gradient's error by its step of 2e-4.
 constexpr Convergence kPairedConvergence{1e-10, 200};
 
-// The largest bound at which "auto" keeps EP's estimate. The bound is typically ten times the
-// error. Measured on the rows behind that bound (see ep/tuning.h): the worst error kept is about a
-// third of this, and at least 96 in 100 rows of a probit likelihood are kept.
-inline double ep_allowance(int64_t size) { return 2.4e-4 * double(clamp_count(size, 10, 100)); }
+// The largest bound at which "auto" keeps EP's estimate. Measured on the rows behind that bound
+// (see ep/tuning.h) and on 4,000 rows of labels: each family's median error stays below 2e-4 up to
+// 25 components, the worst error kept is about half of this, and 98 in 100 rows of labels are kept.
+inline double ep_allowance(int64_t size) {
+  return 1.5e-3 + 1.5e-4 * double(min<int64_t>(size, 100));
+}
 
 // A row whose bound is within kNearMiss times the allowance has nearly even weights under EP's
 // guide, and first tries a few guided draws. Their bound is about four times their error, where
-// EP's is ten times, so it must meet this share of the allowance.
+// EP's is five to ten times, so it must meet this share of the allowance.
 constexpr double kNearMiss = 2, kBriefShare = 0.4;
 
 // Below this sum of outside masses, the limits may be so far out that Mehler's series has not begun

@@ -18,7 +18,7 @@ constexpr int kMehlerOrder = 16;
 // components: labels, ordinal cells and CDFs on factor, Wishart, autoregressive and kernel
 // matrices.
 constexpr double kBoundOnTerms = 0.05, kBoundOnFourths = 1, kBoundOnTails = 5;
-constexpr double kBoundOnCoherence = 0.03;
+constexpr double kBoundOnCoherence = 0.01;
 
 // A site leaves at least this share of its cavity's variance, so that no covariance underflows.
 // The value changes by a term of this order.

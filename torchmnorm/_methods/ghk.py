@@ -48,8 +48,9 @@ class GHK(BoxMethod):
             components, 2,048 up to 16, 4,096 up to 32 and 8,192 above.
         ordering: ``"mean"`` integrates the least likely component first, ``"variance"`` the one
             with the least truncated variance, ``"none"`` keeps the given order.
-        tilt: Adapt the draws to each row, by minimax tilting and by drawing a dominant factor
-            first. With ``ordering="none"`` and ``tilt=False`` the estimate is smooth in its inputs.
+        tilt: Adapt the draws to each row: by minimax tilting, a dominant factor drawn first, or
+            the sites of `EP`. With ``ordering="none"`` and ``tilt=False`` the estimate is smooth in
+            its inputs.
         points: Uniforms of shape ``(n_sim, dim)`` in place of scrambled Sobol points. ``m``
             components need ``dim >= m - 1``.
         seed: Seeds the scramble. The global random state is neither read nor changed.

@@ -108,8 +108,9 @@ _DOUBTS = (
     "GHK reached its cap of {cap} draws before rtol={rtol:g} in {count} of {rows} rows",
     "the estimate rests on a few draws in {count} of {rows} rows, so it may be far off. "
     "return_error=True bounds its error, and method=GHK(rtol=0.01) draws until that is small",
-    "sigma is nearly singular, so the pathwise gradient is noisy in {count} of {rows} rows. Add a "
-    "multiple of the identity; GHK(gradient='pathwise') silences this",
+    "the pathwise gradient is noisy in {count} of {rows} rows, as sigma is nearly singular. Take "
+    "more draws with GHK(n_sim=...), or add a multiple of the identity; GHK(gradient='pathwise') "
+    "silences this",
     "expectation propagation did not converge in {count} of {rows} rows, so their values and "
     "gradients may be far off; use method='auto'",
 )

@@ -48,7 +48,9 @@ def light_step() -> str:
             lambda probit=probit, matrix=matrix: probit(matrix()).backward(),
             lambda bce=bce: bce().backward(),
         )
-        rows.append([str(n), str(m), *map(report.duration, (ours, theirs)), f"{ours / theirs:.2g}"])
+        rows.append(
+            [str(n), str(m), *map(report.duration, (ours, theirs)), report.ratio(ours / theirs)]
+        )
     text = (
         "The loss and its backward pass in float32, with no network before it: "
         "`MultivariateProbitLoss` with a `Correlation`, and `binary_cross_entropy_with_logits`."
@@ -65,7 +67,7 @@ def prediction_cost(n: int = 64) -> str:
                 best_time(functools.partial(f, case.mean, sigma, labels), 0.2) / n
                 for f, labels in ((_LOSS.predict_proba, case.target), (_LOSS, case.complete))
             )
-            rows.append([name, form, *map(report.duration, (ours, one)), f"{ours / one:.2g}"])
+            rows.append([name, form, *map(report.duration, (ours, one)), report.ratio(ours / one)])
     text = (
         "`predict_proba` for all of a row's unknown labels, beside one evaluation of the loss on "
         f"the complete row. Times are per row, over {n} rows that each know other labels."
@@ -85,12 +87,12 @@ def prediction_error(seeds: int = 6, labels: int = 6) -> str:
             for form, sigma in _forms(case).items():
                 found = _LOSS.predict_proba(case.mean, sigma, case.target)[0, unknown].numpy()
                 errors.setdefault(form, []).extend(np.abs(found - exact))
-        rows += [[name, f, f"{np.median(e):.0e}", f"{max(e):.0e}"] for f, e in errors.items()]
+        rows += [[name, f, report.median_and_worst(np.array(e))] for f, e in errors.items()]
     text = (
         "The absolute error of `predict_proba`, against ratios of the oracle's boxes, for "
         f"{labels} unknown labels in each of {seeds} rows drawn from their own models."
     )
-    return f"{text}\n\n{report.table(['known labels', 'matrix', 'median', 'worst'], rows)}"
+    return f"{text}\n\n{report.table(['known labels', 'matrix', 'median / worst'], rows)}"
 
 
 SPEED = {"light-step": light_step, "predict-proba-cost": prediction_cost}

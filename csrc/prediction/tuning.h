@@ -11,7 +11,7 @@ constexpr int kMostExact = 4;
 
 // The expansion is kept where its terms' absolute sum is below this. Measured on matrices of two
 // factors and on chains, 12 to 100 labels: the worst error was a tenth of that sum.
-constexpr double kLargestTerms = 0.012;
+constexpr double kLargestTerms = 0.016;
 // In a tail that sum counts for less, but for no less than this share, which keeps the relative
 // error of a small probability in check. By hand.
 constexpr double kLeastEnvelope = 0.25;

@@ -15,7 +15,7 @@ from torchmnorm.nn._parametrisation import rounding_margin
 # The typical length of a row of new loadings. By hand: the correlations start within a few
 # hundredths of 0, where the gradient, which is proportional to the loadings, would vanish.
 _FIRST_LENGTH = 0.2
-# The most that rounding may add to a component's own share of its variance. Only bfloat16 meets it.
+# The floor under the diagonal is no higher than this, which only half precision would ask for.
 _LARGEST_FLOOR = 1 / 16
 
 

@@ -18,7 +18,7 @@ from torchmnorm._plumbing.operator import is_plain
 from torchmnorm._plumbing.rows import symmetric
 from torchmnorm.nn._base import gradients_again
 
-# Measured: at about twice this size, BLAS makes the formula as fast as the kernel.
+# By hand: above it the product outweighs the operators, and the formula has BLAS and threads.
 _MAX_KERNEL_SIZE = 128
 
 

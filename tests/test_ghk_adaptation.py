@@ -53,6 +53,15 @@ def test_nearly_singular_orthants_add_up(m, seed):
     assert abs(found[:2].logsumexp(0) - found[2]) < 0.15
 
 
+def test_guide_takes_over_where_the_tilt_is_very_uneven():
+    rng = np.random.default_rng(2)
+    axes = np.linalg.qr(rng.normal(size=(120, 120)))[0]
+    sigma = axes * np.repeat([1e-6, 1], 60) @ axes.T
+    arguments = None, rng.normal(size=120) * np.sqrt(np.diag(sigma)), None, (sigma + sigma.T) / 2
+    found = tm.pmnorm(*arguments, log=True, method=tm.GHK(2048))
+    assert abs(found - tm.pmnorm(*arguments, log=True, method=tm.EP())) < 0.2
+
+
 @pytest.mark.kernels
 @pytest.mark.parametrize("m", [8, 21])
 @pytest.mark.parametrize("ordering", ["none", "mean", "variance"])

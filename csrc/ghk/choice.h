@@ -49,13 +49,13 @@ class Chooser {
       const double under_guide = guide ? unevenness(*guide, draws) : kInf;
       if (under_guide < kEvenEnoughGuide * double(m)) return *guide;
       const Plan& tilt = tilted(problem);
-      return guide && kGuideMargin * under_guide < unevenness(tilt, draws) ? *guide : tilt;
+      return guide && guide_wins(under_guide, unevenness(tilt, draws)) ? *guide : tilt;
     }
     const Plan& tilt = tilted(problem);
     const double under_tilt = unevenness(tilt, draws);
     if (under_tilt < kEvenEnoughTilt) return tilt;
     const Plan* guide = guided(problem, sites);
-    return guide && kGuideMargin * unevenness(*guide, draws) < under_tilt ? *guide : tilt;
+    return guide && guide_wins(unevenness(*guide, draws), under_tilt) ? *guide : tilt;
   }
 
   // The last plan again, for a slightly moved problem.
@@ -65,6 +65,12 @@ class Chooser {
   }
 
  private:
+  // Very uneven weights gain nothing from even points, and a short pilot understates them.
+  static bool guide_wins(double under_guide, double under_tilt) {
+    using namespace ghk_tuning;
+    return under_guide * (under_tilt > kVeryUneven ? 1 : kGuideMargin) < under_tilt;
+  }
+
   // The pilot has a shift of its own, so that the choice does not bias the estimate.
   double unevenness(const Plan& plan, int64_t draws) {
     using namespace ghk_tuning;

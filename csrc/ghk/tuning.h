@@ -62,6 +62,8 @@ constexpr int64_t kLeastGuided = 6;
 // matrix). The error then fell 2.7 times in the geometric mean, and rose over twofold in 3 rows.
 constexpr int64_t kHeldAxes = 3;
 constexpr double kGuideMargin = 8;
+// Above this, which leaves the tilt under 2% of its draws, the guide needs no margin. By hand.
+constexpr double kVeryUneven = 4;
 // Below this unevenness the tilt's error is under 1e-4, and no guide is tried. By hand.
 constexpr double kEvenEnoughTilt = 1e-4;
 // From this size the guide is tried first, as the tilt's set-up costs as much as the draws, and is

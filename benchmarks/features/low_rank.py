@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
+import platform
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
@@ -105,13 +107,14 @@ def steps(rows: int = 128, m: int = 100) -> str:
 
 
 def _step_memory(rows: int, m: int, rank: int) -> int:
-    """How far a step raises the peak resident memory of a fresh process, in KiB. Linux only."""
+    """How far a step raises the peak resident memory of a fresh process, in KiB. Needs glibc."""
 
     def status(field: str) -> int:
         return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
 
-    _step(_our_loss, 2, 10, rank)()
+    _step(_our_loss, 8, 100, rank)()  # loads the code
     step = _step(_our_loss, rows, m, rank)
+    ctypes.CDLL(None).malloc_trim(0)  # or the step would reuse pages that are counted already
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = status("VmRSS")
     step()
@@ -119,7 +122,7 @@ def _step_memory(rows: int, m: int, rank: int) -> int:
 
 
 def _measured_memory(*sizes: int) -> float:
-    if sys.platform != "linux":
+    if platform.libc_ver()[0] != "glibc":
         return math.nan
     code = f"from benchmarks.features.low_rank import _step_memory; print(_step_memory{sizes})"
     # Every large array then has its own pages, which go back to the system when it is freed.
@@ -129,7 +132,8 @@ def _measured_memory(*sizes: int) -> float:
 
 def growth(rows: int = 128, sizes: Sequence[int] = (100, 1000, 10_000)) -> str:
     times = best_times(*(_step(_our_loss, rows, m, 4) for m in sizes))
-    memory = [_measured_memory(rows, m, 4) for m in sizes]
+    # The system counts pages in batches, which hides a step of few rows and labels.
+    memory = [_measured_memory(8 * rows, m, 4) for m in sizes]
     lines = [
         [
             f"{m:,}",
@@ -140,7 +144,7 @@ def growth(rows: int = 128, sizes: Sequence[int] = (100, 1000, 10_000)) -> str:
     ]
     return (
         f"The same step at rank 4, with the ratio to the line above. Memory is the rise of the "
-        f"process's peak during the step.\n\n{table(['labels', 'time', 'memory'], lines)}"
+        f"process's peak during a step of {8 * rows:,} rows.\n\n{table(['labels', 'time', 'memory'], lines)}"
     )
 
 

@@ -7,8 +7,11 @@
 namespace tmn::TMN_TARGET::lowrank {
 namespace {
 
-// A row takes about 0.3 microseconds a component, so a task takes about half a millisecond.
-int64_t rows_per_task(int64_t m) { return ceil_div(1600, m + 20); }
+// A task takes about half a millisecond. Each has its own sum of a shared gradient, so long rows
+// also go several at a time while that leaves enough tasks.
+int64_t rows_per_task(const Boxes& boxes) {
+  return max(ceil_div(1600, boxes.m + 20), min<int64_t>(8, boxes.rows / 16));
+}
 
 class BoxTask {
  public:
@@ -107,7 +110,7 @@ void run_boxes(const LowRankBoxJob& job, const Runtime& runtime) {
   const Points points(job.ghk, job.rank + kUnionAxes);
   const Output outputs[] = {job.d_lower, job.d_upper, job.d_mean, job.d_sigma};
   start_sums(outputs);
-  reduce_ranges(runtime, job.boxes.rows, {rows_per_task(job.boxes.m)}, outputs,
+  reduce_ranges(runtime, job.boxes.rows, {rows_per_task(job.boxes)}, outputs,
                 [&](int64_t begin, int64_t end, Sink* sinks) {
                   BoxTask task(job, verdicts, points, sinks, runtime);
                   for (int64_t index = begin; index < end; ++index) task.run(index);
@@ -121,7 +124,7 @@ void run_queries(const LowRankQueryJob& job, const Runtime& runtime) {
   asked.upper = job.query_upper;
   const FactorVerdicts verdicts(boxes.sigma, boxes.m, job.rank, runtime);
   const Points points(job.ghk, job.rank + kUnionAxes);
-  parallel_ranges(runtime, boxes.rows, rows_per_task(boxes.m), [&](int64_t begin, int64_t end) {
+  parallel_ranges(runtime, boxes.rows, rows_per_task(boxes), [&](int64_t begin, int64_t end) {
     RowSolver solver(kAuto, job.ghk, points, false, runtime);
     Row row, queries;
     Buffer<V> found;

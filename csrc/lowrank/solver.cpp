@@ -5,12 +5,22 @@ namespace {
 
 // Whether the pairs cost less than the first draws would. A mass costs about 40 multiply-adds.
 bool pairs_are_cheap(const Row& row) {
-  return Pairs::cost(row.count, row.rank()) < 8 * tuning::kFirstPairs * (row.rank() + 40);
+  return Pairs::cost(row.count, row.rank()) < 4 * tuning::kFirstPairs * (row.rank() + 40);
 }
 
 Budget automatic_budget(int64_t first, double ep_error) {
   const double tolerance = clamp(0.5 * ep_error, tuning::kEpTolerance, tuning::kDrawTolerance);
   return {first, tuning::kAutoPairs, tolerance, tuning::kPilotPairs};
+}
+
+// The mean of two independent estimates, weighted by their inverse squared errors.
+Estimate pooled(const Estimate& ep, const Estimate& drawn) {
+  if (!is_finite(ep.error)) return drawn;
+  if (drawn.doubts) return ep.error < drawn.error ? ep : drawn;
+  const double share =
+      drawn.error * drawn.error / (drawn.error * drawn.error + ep.error * ep.error);
+  return {drawn.log_p + share * (ep.log_p - drawn.log_p),
+          drawn.error + share * (ep.error - drawn.error)};
 }
 
 // Cornish and Fisher's (1938) normal score of a limit, for standardised cumulants.
@@ -92,7 +102,7 @@ Estimate RowSolver::automatic(const Row& row, bool slopes_only) {
   const bool poor = drawn.error > tuning::kPoorDraws && row.count <= tuning::kMaxDenseComponents;
   if (poor && !(slopes_only && converged_)) return hand_over();
   if (ep_slopes || source_ == kSites || ep.error < drawn.error) source_ = ep_source;
-  return ep.error < drawn.error ? ep : drawn;
+  return pooled(ep, drawn);
 }
 
 // GHK's options, where it is the method; otherwise these.

@@ -4,7 +4,8 @@
 //   2. quadrature, for one or two factors;
 //   3. expectation propagation with its pair correction, if its error bound is small;
 //   4. the dense rules, for a moderate number of components;
-//   5. draws of the factors; and where those fall short, the dense rules or EP, whichever is left.
+//   5. draws of the factors, pooled with EP's estimate; and where those fall short, the dense
+//   rules.
 #pragma once
 
 #include "lowrank/pairs.h"

@@ -51,7 +51,7 @@ constexpr int kMaxPanels = 600;
 
 // Draws come in mirrored pairs. Their error is this many standard errors of 8 parts, which is above
 // Student's 95% point. The whole sequence was measured to be 1 to 3 times as good as that implies.
-constexpr int64_t kFirstPairs = 128, kAutoPairs = 8192, kGhkPairs = 4096, kPilotPairs = 1024;
+constexpr int64_t kFirstPairs = 256, kAutoPairs = 8192, kGhkPairs = 4096, kPilotPairs = 1024;
 constexpr double kStandardErrors = 2.5;
 // The sds of the guide grow by at most the first share, and the second over the root of the rank.
 // They grow in full from this sharpness. Measured; a heavier-tailed guide did worse.

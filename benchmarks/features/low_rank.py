@@ -144,7 +144,8 @@ def growth(rows: int = 128, sizes: Sequence[int] = (100, 1000, 10_000)) -> str:
     ]
     return (
         f"The same step at rank 4, with the ratio to the line above. Memory is the rise of the "
-        f"process's peak during a step of {8 * rows:,} rows.\n\n{table(['labels', 'time', 'memory'], lines)}"
+        f"process's peak during a step of {8 * rows:,} rows.\n\n"
+        + table(["labels", "time", "memory"], lines)
     )
 
 

@@ -136,7 +136,8 @@ class ExpandedPrediction {
         const Slim term = Slim::load(shapes_ + 3 * room + first) * coupling * coupling * coupling;
         sum += select(Slim::lane_numbers() == double(i - first), 0, abs(term));
       }
-      left_out_[i] = 24 * abs(shapes_[4 * room + i]) * lane_sum(sum);
+      left_out_[i] =
+          prediction_tuning::kLeftOutWeight * 24 * abs(shapes_[4 * room + i]) * lane_sum(sum);
     }
   }
 

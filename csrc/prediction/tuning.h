@@ -9,9 +9,10 @@ namespace tmn::TMN_TARGET::prediction_tuning {
 // With the unknown component, this many known ones make the largest box that "auto" integrates.
 constexpr int kMostExact = 4;
 
-// The expansion is kept where its terms' absolute sum is below this. Measured on matrices of two
-// factors and on chains, 12 to 100 labels: the worst error was a tenth of that sum.
-constexpr double kLargestTerms = 0.016;
+// The expansion is kept where the absolute sum of its terms, with the first that is left out
+// counted so many times, is below this. Measured on matrices of two factors and on chains, 12 to
+// 100 labels: the worst error was about a tenth of that sum.
+constexpr double kLargestTerms = 0.025, kLeftOutWeight = 4;
 // In a tail that sum counts for less, but for no less than this share, which keeps the relative
 // error of a small probability in check. By hand.
 constexpr double kLeastEnvelope = 0.25;

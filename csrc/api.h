@@ -227,4 +227,161 @@ TMN_KERNEL(outer_sum, ProductJob);
 TMN_KERNEL(special, SpecialJob);
 TMN_KERNEL(student_tail, StudentJob);
 
+// Low rank plus diagonal: sigma = F F' + D. Its Matrices are m x (rank + 1), the columns of F and
+// then D.
+
+// Draws of the factors are kept for the gradient, which bounds their number.
+constexpr int64_t kMaxFactorDraws = 1 << 20;
+// Beside one for each factor, the complement's draws take these.
+constexpr int64_t kUnionAxes = 3;
+
+struct LowRankBoxJob {
+  Boxes boxes;
+  int64_t rank;
+  int64_t dense_limit;  // rows with at most this many bounded components are handed over
+  Solver solver;
+  GhkOptions ghk;
+  bool log, complement;
+  double* value;
+  double* error;         // null: not wanted
+  int64_t* handed_over;  // the number of bounded components of a row left to the dense rules, or 0
+
+  Rows weight;
+  Output d_lower, d_upper, d_mean, d_sigma;
+};
+
+// P(query_lower <= X_j <= query_upper | box), for the components j that the box leaves unbounded.
+struct LowRankQueryJob {
+  Boxes boxes;
+  int64_t rank;
+  GhkOptions ghk;
+  Rows query_lower, query_upper;
+  double* result;  // (rows, m)
+};
+
+struct LowRankDensityJob {
+  int64_t rows, m, rank;
+  Rows x, mean;
+  Matrices sigma;
+  bool log;
+  double* value;
+
+  Rows weight;
+  Output d_x, d_mean, d_sigma;
+};
+
+TMN_KERNEL(low_rank_box, LowRankBoxJob);
+TMN_KERNEL(low_rank_query, LowRankQueryJob);
+TMN_KERNEL(low_rank_density, LowRankDensityJob);
+
+// The truncated distribution's mode, its expectations, and the gradient of its draws.
+
+// Mirrored in torchmnorm/_truncated/expectation.py.
+constexpr int kMaxQuadraticForms = 4;
+
+struct ModeJob {
+  Boxes boxes;
+  double* mode;  // (rows, m)
+};
+
+// With v = (1, x - origin), and zeros in v for the free components, the expectation of v v' times
+// the product of v' form v over the forms.
+struct ExpectationJob {
+  Boxes boxes;
+  GhkOptions ghk;
+  Rows origin;  // the mode
+  int64_t form_count;
+  const double* forms;  // (rows, form_count, m + 1, m + 1)
+  bool pathwise;        // one form is a cotangent, so draws give the gradient of their own estimate
+  double* products;     // (rows, m + 1, m + 1)
+  double* log_volume;   // (rows,): the bounded components' P over their density at the origin
+  bool* doubtful;       // (rows,): the usual accuracy was not reached
+};
+
+// The gradients of the sum of weight * draw over the bounded components. Each row is one draw.
+struct DrawGradientJob {
+  Boxes boxes;
+  Rows draws, weight;
+  const int64_t* seeds;  // (rows,)
+  Output d_lower, d_upper, d_mean, d_sigma;
+  bool* doubtful;  // (rows,): a series was cut short
+};
+
+TMN_KERNEL(truncated_mode, ModeJob);
+TMN_KERNEL(truncated_expectation, ExpectationJob);
+TMN_KERNEL(truncated_draw_gradient, DrawGradientJob);
+
+// The layers.
+
+// The matrix of nn.Correlation or nn.Covariance, or the gradients for its parameters.
+struct LearnableJob {
+  int64_t m;
+  Rows below_diagonal;  // one row of m (m - 1) / 2
+  Rows log_sd;          // one row of m; 0 for a correlation matrix
+  double shrinkage;
+  Rows cotangent;  // (m, m), for the gradients
+
+  // These have the dtype of below_diagonal.
+  void* matrix;
+  void* d_below_diagonal;
+  void* d_log_sd;  // null: not wanted
+};
+
+// From labels to the limits of their latent components.
+struct LabelJob {
+  int64_t rows, m, levels;
+  Rows target;
+  Rows edges;  // (m, levels + 1): -inf, the thresholds, then inf. Null for 0/1 labels.
+  double* lower;
+  double* upper;
+};
+
+// A training step on a few 0/1 labels: `scale` times the sum of the rows' log P, and its gradients.
+struct StepJob {
+  int64_t rows, m;
+  Rows target, mean;
+  Matrices sigma;  // one
+  double tolerance, scale;
+
+  // These have the dtype of the mean.
+  void* loss;
+  void* d_mean;   // null: not wanted
+  void* d_sigma;  // null: not wanted
+};
+
+// The probability of each level of the components that a box leaves unbounded, given the box.
+struct PredictionJob {
+  Boxes boxes;
+  int64_t levels;
+  Rows edges;  // levels + 1 increasing numbers for each component in turn
+  GhkOptions ghk;
+  double* result;  // (rows, m, levels)
+};
+
+TMN_KERNEL(learnable_matrix, LearnableJob);
+TMN_KERNEL(learnable_gradients, LearnableJob);
+TMN_KERNEL(label_limits, LabelJob);
+TMN_KERNEL(probit_step, StepJob);
+TMN_KERNEL(predict, PredictionJob);
+
+// The copula's gamma and count margins.
+
+constexpr int kMaxMarginOrder = 4;
+
+// Mirrored by Kind in torchmnorm/_ops/margins.py.
+enum MarginKind { kGamma, kPoisson, kNegativeBinomial, kBinomial };
+
+struct MarginJob {
+  MarginKind kind;
+  int64_t rows;
+  Rows count;      // the gamma has none
+  Rows shape;      // or the total count; Poisson has none
+  Rows log_scale;  // the log of the gamma's standardised value, the log rate, or the logit
+  int64_t order;
+  // Each is (order + 1, rows). Row j is the derivative j times in log_scale, and the rest in shape.
+  double *low, *high, *log_mass;
+};
+
+TMN_KERNEL(margin_scores, MarginJob);
+
 }  // namespace tmn

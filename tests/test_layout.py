@@ -22,7 +22,8 @@ LAYERS = [
     "complement",
     "lowrank",
     "truncated",
-    "probit",
+    "prediction",
+    "solvers",
     "box",
     "kernels",
 ]

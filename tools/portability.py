@@ -19,20 +19,8 @@ FOLDER = Path("build/portability")
 FLAGS = ["-std=c++20", "-O2", "-ffp-contract=off", "-fno-math-errno", "-Wno-psabi"]
 FLAGS += ["-Wall", "-Wextra", "-Werror", "-Icsrc"]
 # What the driver calls. The other files are only checked by each compiler.
-DRIVEN = tuple(
-    f"csrc/{name}"
-    for name in [
-        "linalg",
-        "problem",
-        "ep",
-        "ghk",
-        "quadrature",
-        "complement",
-        "box",
-        "kernels/box",
-        "kernels/density",
-    ]
-)
+FOLDERS = ("linalg", "problem", "ep", "ghk", "quadrature", "complement", "solvers", "box")
+DRIVEN = tuple(f"csrc/{name}" for name in (*FOLDERS, "kernels/box", "kernels/density"))
 X86 = {"baseline": [], "avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512dq", "-mfma"]}
 CROSS = "aarch64-linux-gnu-g++"
 PACKAGES = "qemu-user g++-aarch64-linux-gnu clang"

@@ -1,5 +1,4 @@
 // The operators of the layers.
-#include "api/layers.h"
 
 #include "binding/run.h"
 

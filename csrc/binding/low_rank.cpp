@@ -1,5 +1,4 @@
 // The operators for a covariance of low rank plus diagonal.
-#include "api/low_rank.h"
 
 #include "binding/run.h"
 

@@ -1,5 +1,4 @@
 // The operator behind the copula's gamma and count margins.
-#include "api/margins.h"
 
 #include "binding/run.h"
 

@@ -1,5 +1,4 @@
 // The operators of the truncated distribution.
-#include "api/truncated.h"
 
 #include "binding/run.h"
 

@@ -2,7 +2,7 @@
 // rows gets full vectors, and are then cut into tasks.
 #include "box/large_rows.h"
 
-#include "box/solvers.h"
+#include "box/schedule.h"
 
 namespace tmn::TMN_TARGET {
 namespace {

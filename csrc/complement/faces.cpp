@@ -101,7 +101,8 @@ class Face {
       for (int64_t i = 0; i < j; ++i) {
         const int64_t b = order[i];
         const double covariance = fma(-slopes[a], slopes[b], whole.r[a][b]);
-        tied_.r[j][i] = tied_.r[i][j] = clamp(covariance * inverse_sd_[a] * inverse_sd_[b], -1, 1);
+        tied_.r[i][j] = clamp(covariance * inverse_sd_[a] * inverse_sd_[b], -1, 1);
+        tied_.r[j][i] = tied_.r[i][j];
       }
     }
 

@@ -1,6 +1,5 @@
 // From labels to limits: level l of outcome j lies between edges[j][l] and edges[j][l + 1]. And a
 // whole training step, which joins that to the kernels for boxes.
-#include "api/layers.h"
 #include "runtime/tasks.h"
 
 namespace tmn::TMN_TARGET {

@@ -1,5 +1,4 @@
 // The normal scores of gamma and count margins for a batch, or their derivatives of one order.
-#include "api/margins.h"
 
 #include "math/scores.h"
 #include "runtime/tasks.h"

@@ -6,7 +6,6 @@
 // Lanes run across components. Spare lanes are unbounded and have no slope.
 #pragma once
 
-#include "api/low_rank.h"
 #include "lowrank/tuning.h"
 #include "math/truncated.h"
 #include "problem/rows.h"

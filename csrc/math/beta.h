@@ -54,7 +54,8 @@ class IncompleteBeta {
 
   TMN_OUTLINE IncompleteBeta(const T& a, const T& b, const Chance<Order>& p, M active)
       : a_(a), b_(b), sum_(a + b), gap_(a * p.y - b * p.x), p_(p) {
-    log_density = log_tail = loader();
+    log_density = loader();
+    log_tail = log_density;
     const V variance = sum_.value() * p.x.value() * p.y.value();
     const M tiny = active & (a.value() < kTinyShape);
     const M central = active & (variance > kLargeVariance) &

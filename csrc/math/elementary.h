@@ -1,4 +1,5 @@
-// Vector exp and log.
+// Vector exp and log, by Cody and Waite's (1980) reduction of the argument and a polynomial from
+// tools/make_tables.py. docs/accuracy.md has their errors.
 #pragma once
 
 #include "simd/pack.h"

@@ -19,7 +19,8 @@ struct LegendreTable {
       for (int k = 0; k < size / 2; ++k, ++start) {
         nodes[k][level] = tables::kLegendreNodes[start];
         nodes[size - 1 - k][level] = 1 - tables::kLegendreNodes[start];
-        weights[k][level] = weights[size - 1 - k][level] = tables::kLegendreWeights[start];
+        weights[k][level] = tables::kLegendreWeights[start];
+        weights[size - 1 - k][level] = tables::kLegendreWeights[start];
       }
     }
   }
@@ -30,13 +31,6 @@ constexpr int level_of(int size) {
   int level = 0;
   while (tables::kLegendreSizes[level] < size) ++level;
   return level;
-}
-
-// A panel's rule is exact to twice the degree of the `last` Legendre coefficients that its samples
-// show, so the error of their `mean` is about the square of those.
-template <class T>
-TMN_INLINE T panel_error(T mean, T last) {
-  return last * min(30.0 * last / mean, T(1));
 }
 
 class Legendre {

@@ -1,4 +1,7 @@
 // The standard normal distribution: its CDF, its quantile and the mass of an interval.
+//
+// All rest on Phi(-x) = exp(-x^2 / 2) R(x), where R is Mills' ratio over sqrt(2 pi). R and the
+// quantile are rational functions from tools/make_tables.py. docs/accuracy.md has their errors.
 #pragma once
 
 #include "math/elementary.h"
@@ -9,6 +12,8 @@ constexpr double kInvSqrt2Pi = 0.3989422804014327;
 constexpr double kLogSqrt2Pi = 0.9189385332046728;
 // Phi(-x) is a normal double up to here.
 constexpr double kLinearRange = 37.4;
+// Below this log P, a difference of logarithms is too coarse to give a gradient.
+constexpr double kDeepTail = -1e6;
 
 template <class T>
 TMN_INLINE T log_pdf(T x) {

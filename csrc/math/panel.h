@@ -1,10 +1,17 @@
 // A 32-point Gauss-Legendre rule on [0, 1] that estimates its own error, from the two highest
-// Legendre coefficients of its samples. See panel_error.
+// Legendre coefficients of its samples.
 #pragma once
 
 #include "math/legendre.h"
 
 namespace tmn::TMN_TARGET {
+
+// A panel's rule is exact to twice the degree of the `last` Legendre coefficients that its samples
+// show, so the error of their `mean` is about the square of those.
+template <class T>
+TMN_INLINE T panel_error(T mean, T last) {
+  return last * min(30.0 * last / mean, T(1));
+}
 
 // kLanes nodes or weights of the rule at `level`, from node `first` on.
 TMN_INLINE V nodes_from(int first, int level) {

@@ -154,7 +154,7 @@ void differentiate(const Box& box, V log_p, M active, bool second, const Context
     out.second[0] = x.excess;
     return;
   }
-  M cancelling = active & (is_narrow(box) | (log_p < tuning::kDeepTail));
+  M cancelling = active & (is_narrow(box) | (log_p < kDeepTail));
   // A component that another determines has no derivative under the integral.
   for (int k = 0; k < pairs(box.m) && any(cancelling); ++k) {
     cancelling = cancelling & (unexplained(box.r[k]).high > 0.0);

@@ -281,7 +281,7 @@ void put_pivot_limits(Integral& integral, double log_p, Derivatives& out) {
     // No mass is at the limit that would give the shift its sign, so it is round-off.
     out.at_low[pivot] = 0;
     out.at_high[pivot] = 0;
-    if (log_p < tuning::kDeepTail) out.shift[pivot] = 0;
+    if (log_p < kDeepTail) out.shift[pivot] = 0;
     return;
   }
   double smaller = 0;

@@ -17,8 +17,6 @@ constexpr double kLeastSubtracted = 1e-3, kSubtractionError = 1e-9;
 constexpr double kFloorMargin = 3;
 // A term e^-36 times the sum is below its round-off.
 constexpr double kNegligibleTerm = -36;
-// Below this log(1 - P), a difference of logarithms is too coarse to give a gradient.
-constexpr double kRemote = -1e6;
 
 // The half-line beyond one limit. It is empty where that limit is infinite.
 Interval<V> beyond(const Interval<V>& x, M lower) {
@@ -85,7 +83,7 @@ LogProb sum_over_exits(const Box& box, const Exits& exits, M active, const Conte
 }
 
 // Each limit as if no other could be crossed with it. That is exact for one component, and beyond
-// kRemote for correlations up to 0.9999.
+// kDeepTail for correlations up to 0.9999.
 void differentiate_apart(const Box& box, M active, Derivatives& out) {
   const Exits exits(box);
   const auto put = [&](V& to, V value) { to = select(active, value, to); };
@@ -134,7 +132,8 @@ LogProb log_outside(const Box& box, M active, const Context& context) {
 void differentiate_outside(const Box& box, V log_q, M active, bool second, const Context& context,
                            Derivatives& out) {
   const M narrow = active & is_narrow(box);
-  const M apart = active & ~narrow & ((log_q < kRemote) | V::first_lanes(box.m == 1 ? kLanes : 0));
+  const M apart =
+      active & ~narrow & ((log_q < kDeepTail) | V::first_lanes(box.m == 1 ? kLanes : 0));
   // The derivatives of 1 - P are those of -P. The closed form is accurate relative to its divisor,
   // so it takes the smaller of P and 1 - P; the rule for a narrow box divides by P itself.
   const V p = one_minus_exp_neg(-log_q);

@@ -69,8 +69,6 @@ constexpr double kNestedFirstDistance = 200;
 // [derived] Where 1 - P is below the first, the shrinkage rule's tolerance would leave it fewer
 // than four digits. Below the second, the lattice's kDoubtful would leave it fewer than three.
 constexpr double kNearOne = 1e-4, kNearOneForLattice = 0.1;
-// [release] Below this log P, a difference of logarithms is too coarse to give a gradient.
-constexpr double kDeepTail = -1e6;
 
 // ---- Round-off. ----
 

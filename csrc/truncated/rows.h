@@ -1,7 +1,6 @@
 // The jobs of the truncated distribution, and how they read a row.
 #pragma once
 
-#include "api/truncated.h"
 #include "problem/rows.h"
 #include "truncated/tuning.h"
 

@@ -1,4 +1,4 @@
-"""The default method. csrc/box/auto.h chooses for each row above the quadrature limit."""
+"""The default method. csrc/solvers/auto.h chooses for each row above the quadrature limit."""
 
 from __future__ import annotations
 

@@ -1,9 +1,9 @@
 // The row solver that a job names, and how rows are best fed to it.
 #pragma once
 
-#include "box/auto.h"
 #include "box/batch.h"
-#include "box/tuning.h"
+#include "solvers/auto.h"
+#include "solvers/tuning.h"
 
 namespace tmn::TMN_TARGET {
 

@@ -1,8 +1,8 @@
 // GHK as a row solver, with the closed-form gradient for the rows that the job names.
 #pragma once
 
-#include "box/faces.h"
 #include "ghk/estimator.h"
+#include "solvers/faces.h"
 
 namespace tmn::TMN_TARGET {
 
@@ -52,7 +52,7 @@ class Simulation : public RowSolver {
   void mend_gradients(Row* rows, int count) {
     // The pass for the values has warned of the draws already.
     for (int k = 0; k < count; ++k) rows[k].estimate.doubts = 0;
-    if (!(rows->estimate.log_p > kLeastLogPForFaces)) return;
+    if (!(rows->estimate.log_p > kDeepTail)) return;
     const bool noisy = ghk_.is_noisy(rows->estimate);
     if (job_.closed_form == kAllRows || (job_.closed_form == kNoisyRows && noisy)) {
       faces_.differentiate(rows, count, job_.d_sigma.data ? Order::kSecond : Order::kFirst, *this);

@@ -1,4 +1,4 @@
-#include "box/faces.h"
+#include "solvers/faces.h"
 
 namespace tmn::TMN_TARGET {
 namespace {

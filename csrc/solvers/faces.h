@@ -9,9 +9,6 @@
 
 namespace tmn::TMN_TARGET {
 
-// Below this log P, a difference of logarithms is too coarse to give a gradient.
-constexpr double kLeastLogPForFaces = -1e6;
-
 enum class Order { kFirst, kSecond };
 
 class Faces {

@@ -6,10 +6,10 @@
 //    complement/ instead.
 #pragma once
 
-#include "box/exits.h"
-#include "box/simulation.h"
 #include "complement/solver.h"
 #include "ep/solver.h"
+#include "solvers/exits.h"
+#include "solvers/simulation.h"
 
 namespace tmn::TMN_TARGET {
 

@@ -1,6 +1,6 @@
-#include "box/auto.h"
+#include "solvers/auto.h"
 
-#include "box/tuning.h"
+#include "solvers/tuning.h"
 
 namespace tmn::TMN_TARGET {
 namespace {

@@ -1,4 +1,4 @@
-#include "box/exits.h"
+#include "solvers/exits.h"
 
 namespace tmn::TMN_TARGET {
 namespace {

@@ -23,9 +23,9 @@ struct LargeFactor {
     if (job.d_sigma.data && !job.is_factor) {
       precision.zeros(m);
       for (int64_t i = 0; i < m; ++i) precision[i][i] = 1;
-      solve_upper(upper, precision, runtime);
+      divide_by_upper(upper, precision, runtime);
       transpose(precision);
-      solve_upper(upper, precision, runtime);
+      divide_by_upper(upper, precision, runtime);
     }
     lower.zeros(m);
     inverse.reserve(m);

@@ -53,7 +53,7 @@ void Gaussian::set_precision(const Slopes& slopes, const V* weights, const Runti
     root[a][a] = 1;
     log_volume -= log(factor_[a][a]);
   }
-  solve_upper(factor_, root, runtime);
+  divide_by_upper(factor_, root, runtime);
 }
 
 void Gaussian::solve(const double* pull, double* result) const {

@@ -62,9 +62,9 @@ class PathwiseGradient {
       }
       half_[i][i] *= 0.5;
     }
-    solve_upper(plan.root, half_, runtime);
+    divide_by_upper(plan.root, half_, runtime);
     transpose(half_);
-    solve_upper(plan.root, half_, runtime);
+    divide_by_upper(plan.root, half_, runtime);
     mean.reserve(plan.size);
     covariance.zeros(plan.size - plan.extra);
     for (int64_t i = plan.extra; i < plan.size; ++i) {

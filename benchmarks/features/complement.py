@@ -71,5 +71,5 @@ def speed(sizes: tuple[int, ...] = (2, 3, 5, 6, 20, 50, 200)) -> str:
     return f"{text}\n\n{table(['m', 'rows', 'value', 'with gradients'], map(_times, sizes))}"
 
 
-SPEED = {"The complement": speed}
-ACCURACY = {"The complement": accuracy}
+SPEED = {"complement": speed}
+ACCURACY = {"complement": accuracy}

@@ -66,5 +66,5 @@ def count_scores(n: int = 100_000) -> str:
     return f"{text}\n\n{table(['margins', 'scores', 'boxes', 'scores over boxes'], rows)}"
 
 
-SPEED = {"Count margins of a copula": count_scores}
+SPEED = {"count margins": count_scores}
 ACCURACY: dict[str, object] = {}

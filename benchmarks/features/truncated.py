@@ -66,5 +66,5 @@ def moments(sizes: tuple[int, ...] = (2, 5, 8, 20), seeds: int = 3) -> str:
     )
 
 
-SPEED = {"A truncated latent variable": training_step}
-ACCURACY = {"Truncated moments": moments}
+SPEED = {"truncated step": training_step}
+ACCURACY = {"truncated moments": moments}

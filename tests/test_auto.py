@@ -67,6 +67,27 @@ def test_one_minus_p_is_right_near_one(m, limit, rho):
     close(found.upper.sum() * (1 - outside) / outside / expected["d_upper"].sum(), -1, 5e-2)
 
 
+def test_the_bound_covers_rare_exceedances():
+    rng, covered = np.random.default_rng(0), []
+    for row in range(120):
+        m = rng.choice([6, 10, 20])
+        loadings = (
+            rng.uniform(0.3, 1, (m, 1))
+            * rng.choice([0.5, 1, 3, 8])
+            * rng.choice([-1, 1, 1], (m, 1))
+        )
+        limits = rng.uniform(2.5, 6) + 0.2 * rng.normal(size=m)
+        if row % 2:
+            limits[0] = rng.normal()  # beside a common event
+        box = np.full(m, -INF), limits * np.sqrt(1 + loadings[:, 0] ** 2)
+        expected = np.log1p(-np.exp(oracle.outside(*box, loadings, np.ones(m))["log_q"]))
+        sigma = loadings @ loadings.T + np.eye(m)
+        value, bound = tm.pmnorm(*box, None, sigma, log=True, return_error=True)
+        assert abs(value / expected - 1) < 0.02
+        covered.append(abs(value - expected) <= bound)
+    assert np.mean(covered[::2]) >= 0.95 and np.mean(covered[1::2]) >= 0.95
+
+
 def factor_hessian(lower, upper, loadings, diag):
     """In the mean, by differences of the oracle's gradient."""
 

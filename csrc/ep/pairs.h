@@ -27,6 +27,7 @@ template <class Layout>
 class Pairs {
  public:
   using Entry = typename Layout::Entry;
+  using Cell = typename Layout::Cell;
 
   explicit Pairs(const Cavities<Layout>& cavities) : cavities_(cavities) {}
 
@@ -51,9 +52,10 @@ class Pairs {
       }
       total += log(product);
     }
-    const V bound = kBoundOnTerms * sizes + kBoundOnFourths * fourths + kBoundOnTails * tails +
-                    kBoundOnCoherence * coherence();
-    return {Layout::sum(total), Layout::sum(bound)};
+    const Cell weighted = Layout::sum(kBoundOnTerms * sizes + kBoundOnFourths * fourths +
+                                      kBoundOnCoherence * coherence());
+    const Cell bound = weighted * sqrt(sqrt(min(weighted / kLinearBoundFrom, Cell(1))));
+    return {Layout::sum(total), Layout::entry(bound) + kBoundOnTails * Layout::sum(tails)};
   }
 
   // The correction's derivatives: in R, as a full symmetric matrix, and in g.

@@ -72,7 +72,7 @@ class Propagation {
     } else {
       // Small matrices have no cheaper step than a pass, so the rate of the last two tells.
       progress_ = change_;
-      return pass < 2 ? change_ : change_ * min(kRateMargin * change_ / before, Cell(1));
+      return pass < 2 ? change_ : change_ * clamp(kRateMargin * change_ / before, kFastestRate, 1);
     }
   }
 

@@ -19,6 +19,9 @@ constexpr int kMehlerOrder = 16;
 // matrices.
 constexpr double kBoundOnTerms = 0.05, kBoundOnFourths = 1, kBoundOnTails = 5;
 constexpr double kBoundOnCoherence = 0.01;
+// The error is of higher order than the terms, so below this the bound falls with their power 5
+// / 4. It then covered at least 99% of each of 24 families, in 1,300 rows with exact answers.
+constexpr double kLinearBoundFrom = 2.4e-3;
 
 // A site leaves at least this share of its cavity's variance, so that no covariance underflows.
 // The value changes by a term of this order.
@@ -37,8 +40,9 @@ constexpr int kMostLookaheadSteps = 8;
 // size, down to what round-off allows.
 constexpr double kFullToleranceSize = 32, kLeastTolerance = 1e-10;
 
-// The rate of convergence varies by about this factor from one pass to the next.
-constexpr double kRateMargin = 2;
+// The rate of convergence varies by about this factor from one pass to the next, and on probit rows
+// is at best about the second number. A steeper fall only shows that a pass has left a far tail.
+constexpr double kRateMargin = 2, kFastestRate = 0.05;
 
 // Sites that have not settled after so many passes tend to oscillate, and go on in half steps.
 constexpr int kUndampedPasses = 15;

@@ -25,17 +25,6 @@ class Chooser {
     return planner_.make(problem, options, runtime_);
   }
 
-  // Null if there can be none. Without `sites` it fits its own; any sites are unbiased, so they
-  // need not have converged.
-  const Plan* guided(const Problem& problem, const Sites* sites) {
-    if (!guide_.suits(problem, runtime_)) return nullptr;
-    if (!sites)
-      fit_sites(problem, sites_, runtime_,
-                {ghk_tuning::kSiteTolerance, ghk_tuning::kMostSitePasses});
-    const bool made = guide_.make(problem, sites ? *sites : sites_, request_.ordering, runtime_);
-    return made ? &guide_.plan : nullptr;
-  }
-
   // The better plan for so many draws.
   const Plan& best(const Problem& problem, const Sites* sites, int64_t draws) {
     using namespace ghk_tuning;
@@ -65,6 +54,17 @@ class Chooser {
   }
 
  private:
+  // Null if there can be none. Without `sites` it fits its own; any sites are unbiased, so they
+  // need not have converged.
+  const Plan* guided(const Problem& problem, const Sites* sites) {
+    if (!guide_.suits(problem, runtime_)) return nullptr;
+    if (!sites)
+      fit_sites(problem, sites_, runtime_,
+                {ghk_tuning::kSiteTolerance, ghk_tuning::kMostSitePasses});
+    const bool made = guide_.make(problem, sites ? *sites : sites_, request_.ordering, runtime_);
+    return made ? &guide_.plan : nullptr;
+  }
+
   // Very uneven weights gain nothing from even points, and a short pilot understates them.
   static bool guide_wins(double under_guide, double under_tilt) {
     using namespace ghk_tuning;

@@ -24,7 +24,10 @@ class CommonFactor {
     return &extended_;
   }
 
-  // The same for a slightly moved problem, with the last loadings.
+  // The share of the total correlation that the last factor that paid has left.
+  double share_left() const { return share_left_; }
+
+  // extend() for a slightly moved problem, with the last loadings.
   const Problem& follow(const Problem& problem) {
     const int64_t m = problem.size();
     edition_ = -1;
@@ -93,7 +96,8 @@ class CommonFactor {
       total -= 2 * log(u[i][i]);
       removed -= log(1 - low * f[i] * f[i]);
     }
-    if (!(removed > (1 - ghk_tuning::kMostLeft) * total)) return false;
+    share_left_ = 1 - removed / total;
+    if (!(share_left_ < ghk_tuning::kMostLeft)) return false;
     extended_.r.zeros(m + 1, runtime);
     extended_.r[0][0] = 1;
     for_rows(runtime, m, [&](int64_t i) {
@@ -106,6 +110,7 @@ class CommonFactor {
 
   int64_t edition_ = -1;
   bool pays_ = false;
+  double share_left_ = 1;
   Problem extended_;
   Buffer<double> loadings_, work_;
 };

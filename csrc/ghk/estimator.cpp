@@ -46,24 +46,6 @@ class Ghk::Solver {
     return estimate;
   }
 
-  Estimate run_briefly(const Problem& problem, const Sites& sites, double allowance,
-                       Gradient* gradient) {
-    const Plan* plan = chooser_.guided(problem, &sites);
-    if (!plan) return {kNaN, kInf};
-    start(problem, *plan, gradient);
-    const int64_t most = default_draws(problem.size()) / kBriefShare;
-    for (int64_t draws = kLeastBriefDraws;; draws *= 2) {
-      extend(draws);
-      Estimate estimate = settle();
-      const double variance = 1 / simulator_.effective_draws() - 1 / double(draws);
-      estimate.error += kBriefSds * sqrt(max(variance, 0.0));
-      if (!(estimate.error * sqrt(double(draws) / double(most)) <= allowance)) return estimate;
-      if (estimate.error > allowance) continue;
-      if (gradient) differentiate(estimate, *gradient);
-      return estimate;
-    }
-  }
-
   Estimate run_nearby(const Problem& problem, Gradient* gradient) {
     const Extent last = extent_;
     const bool noisy = noisy_;
@@ -228,10 +210,6 @@ Ghk::~Ghk() { delete solver_; }
 
 Estimate Ghk::run(const Problem& problem, const Sites* sites, Gradient* gradient) {
   return solver_->run(problem, sites, gradient);
-}
-Estimate Ghk::run_briefly(const Problem& problem, const Sites& sites, double allowance,
-                          Gradient* gradient) {
-  return solver_->run_briefly(problem, sites, allowance, gradient);
 }
 Estimate Ghk::run_nearby(const Problem& problem, Gradient* gradient) {
   return solver_->run_nearby(problem, gradient);

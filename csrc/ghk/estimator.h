@@ -39,11 +39,6 @@ class Ghk {
   // The same with sites that are at hand, which spares fitting them if a guide is tried.
   Estimate run(const Problem& problem, const Sites* sites, Gradient* gradient);
 
-  // A few guided draws, whatever the request, with an error from their own variance. If that error
-  // cannot be brought down to `allowance` cheaply it is left above it, and nothing else is set.
-  Estimate run_briefly(const Problem& problem, const Sites& sites, double allowance,
-                       Gradient* gradient);
-
   // A slightly moved problem under the last run's order, common factor, tilt or sites, and draws.
   // Its results differ smoothly from that run's.
   Estimate run_nearby(const Problem& problem, Gradient* gradient);

@@ -97,11 +97,6 @@ constexpr double kDominatedError = 3;
 // An estimate is doubted if it has fewer effective draws than this, and than this share of all.
 // Its error is then 0.2 or more. By hand.
 constexpr double kFewEffective = 20, kFewShare = 1. / 16;
-// A brief run's bound, in sds of the mean of independent draws. On the 420 rows above, the sd of
-// guided draws on Sobol points was 0.2 to 0.5 of that at the median.
-constexpr double kBriefSds = 2;
-// It starts with so many draws, and ends at the default number over this share. By hand.
-constexpr int64_t kLeastBriefDraws = 128, kBriefShare = 4;
 
 // Rare exceedances. By hand; tests/test_ghk_errors.py measures how often the bound covers.
 

@@ -174,7 +174,8 @@ Estimate RowSolver::outside(const Row& row) {
   }
   source_ = kUnion;
   scale_ = 1;
-  log_q_ = estimate.log_p = min(0.0, estimate.log_p);
+  estimate.log_p = min(0.0, estimate.log_p);
+  log_q_ = estimate.log_p;
   return estimate;
 }
 

@@ -3,7 +3,7 @@
 
 #include <stdint.h>
 
-#if defined(__x86_64__)
+#if defined(__AVX2__)
 #pragma GCC diagnostic push
 #if !defined(__clang__)
 // GCC 12 warns about the deliberately undefined operands of its own AVX-512 intrinsics.
@@ -12,6 +12,8 @@
 #endif
 #include <immintrin.h>
 #pragma GCC diagnostic pop
+#elif defined(__x86_64__)
+#include <emmintrin.h>  // a second quicker to compile than all of immintrin.h, in every file
 #elif defined(__aarch64__)
 #include <arm_neon.h>
 #endif

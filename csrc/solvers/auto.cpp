@@ -17,16 +17,33 @@ bool is_accurate(const Row& row, double outside_rtol) {
          (outside > kLeastOutsideForEp && estimate.error * (1 - outside) <= outside_rtol * outside);
 }
 
+// Whether every interval is a half-line, and all point the same way along the first component.
+bool is_aligned_orthant(const Problem& problem) {
+  const auto side = [&](int64_t i) { return problem.x.low[i] == -kInf ? 1 : -1; };
+  for (int64_t i = 0; i < problem.size(); ++i) {
+    if (problem.x.width[i] < kInf || side(i) * side(0) * problem.r[0][i] < 0) return false;
+  }
+  return true;
+}
+
 }  // namespace
 
 Cascade::Cascade(const BoxJob& job, const Points& points, Threads threads, const Runtime& runtime)
     : job_(job),
+      runtime_(runtime),
       ep_({.pairs = true,
            .error = true,
            .second = job.d_sigma.data != nullptr,
            .convergence = job.paired ? kPairedConvergence : kAutoConvergence},
           runtime),
       simulation_(job, points, threads, runtime) {}
+
+bool Cascade::settles(const Row& row, double outside_rtol) {
+  if (!is_accurate(row, outside_rtol)) return false;
+  if (row.estimate.error < kErrorWithFactor || !is_aligned_orthant(*row.problem)) return true;
+  return !common_factor_.extend(*row.problem, runtime_) ||
+         common_factor_.share_left() > kMostLeftByFactor;
+}
 
 void Cascade::propagate(Row* rows, int count, double outside_rtol, bool* settled) {
   fill(settled, count, false);
@@ -39,8 +56,7 @@ void Cascade::propagate(Row* rows, int count, double outside_rtol, bool* settled
     ep_.estimate(trials, together);
     for (int k = 0; k < together; ++k) {
       const int place = first + k;
-      settled[place] =
-          rows[place].nearby ? settled[place - 1] : is_accurate(trials[k], outside_rtol);
+      settled[place] = rows[place].nearby ? settled[place - 1] : settles(trials[k], outside_rtol);
       if (settled[place]) continue;
       trials[k].gradient = nullptr;
       fitted_[place] = !trials[k].estimate.doubts;
@@ -52,10 +68,7 @@ void Cascade::propagate(Row* rows, int count, double outside_rtol, bool* settled
 }
 
 void Cascade::simulate(Row* rows, int count, int place) {
-  const Sites* sites = fitted_[place] ? sites_ + place : nullptr;
-  const double allowance = ep_allowance(rows->problem->size());
-  const bool near_miss = sites && rows->estimate.error < kNearMiss * allowance;
-  simulation_.solve_with(rows, count, sites, near_miss ? kBriefShare * allowance : 0);
+  simulation_.solve_with(rows, count, fitted_[place] ? sites_ + place : nullptr);
 }
 
 void Cascade::solve(Row* rows, int count) {

@@ -1,13 +1,16 @@
 // The method "auto" above the quadrature limit: for each row, the cheapest that is accurate enough.
 //
 // 1. Expectation propagation with its pair correction, if its own error bound is small enough.
-// 2. Otherwise GHK: a few draws guided by EP's sites if EP only just missed, else the full number.
+//    An orthant along a common factor is the exception: EP's errors add up there, while GHK's
+//    integral has only that one dimension.
+// 2. Otherwise GHK, which may take EP's sites as its guide.
 // 3. Where 1 - P is small, and neither of those would give it to relative accuracy, the solver of
 //    complement/ instead.
 #pragma once
 
 #include "complement/solver.h"
 #include "ep/solver.h"
+#include "ghk/common_factor.h"
 #include "solvers/exits.h"
 #include "solvers/simulation.h"
 
@@ -26,7 +29,11 @@ class Cascade : public RowSolver {
   void simulate(Row* rows, int count, int place);
 
  private:
+  bool settles(const Row& row, double outside_rtol);
+
   const BoxJob& job_;
+  const Runtime& runtime_;
+  CommonFactor common_factor_;
   Ep ep_;
   Simulation simulation_;
   Sites sites_[kLanes];

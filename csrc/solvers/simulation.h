@@ -16,19 +16,13 @@ class Simulation : public RowSolver {
 
   void solve(Row* rows, int count) override {
     for_each_pair(rows, count,
-                  [&](Row* pair, int together) { solve_with(pair, together, nullptr, 0); });
+                  [&](Row* pair, int together) { solve_with(pair, together, nullptr); });
   }
 
-  // One row, or one with the row nearby it. With `sites`, which may be null, a few guided draws
-  // serve if their error is within `allowance`.
-  void solve_with(Row* rows, int count, const Sites* sites, double allowance) {
+  // One row, or one with the row nearby it. `sites` may be null.
+  void solve_with(Row* rows, int count, const Sites* sites) {
     Row& row = rows[0];
-    bool settled = false;
-    if (sites && allowance > 0) {
-      row.estimate = ghk_.run_briefly(*row.problem, *sites, allowance, row.gradient);
-      settled = row.estimate.error <= allowance;
-    }
-    if (!settled) row.estimate = ghk_.run(*row.problem, sites, row.gradient);
+    row.estimate = ghk_.run(*row.problem, sites, row.gradient);
     if (count == 2) rows[1].estimate = ghk_.run_nearby(*rows[1].problem, rows[1].gradient);
     if (row.gradient) mend_gradients(rows, count);
   }

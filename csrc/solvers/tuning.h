@@ -5,9 +5,9 @@
 
 namespace tmn::TMN_TARGET {
 
-// The gradient's error is about the tolerance, and the value's its square. So EP's gradient agrees
-// with its value to five digits, and that of "auto" within its own error.
-constexpr Convergence kEpConvergence{2e-5, 200}, kAutoConvergence{2e-3, 15};
+// The gradient's error is about the tolerance, so it agrees with the value to five digits. A row
+// that needs many passes is one for draws, so "auto" gives up early.
+constexpr Convergence kEpConvergence{2e-5, 200}, kAutoConvergence{2e-5, 15};
 // A central difference divides the gradient's error by its step of 2e-4.
 constexpr Convergence kPairedConvergence{1e-10, 200};
 
@@ -18,10 +18,9 @@ inline double ep_allowance(int64_t size) {
   return 1.5e-3 + 1.5e-4 * double(min<int64_t>(size, 100));
 }
 
-// A row whose bound is within kNearMiss times the allowance has nearly even weights under EP's
-// guide, and first tries a few guided draws. Their bound is about four times their error, where
-// EP's is five to ten times, so it must meet this share of the allowance.
-constexpr double kNearMiss = 2, kBriefShare = 0.4;
+// With a common factor that leaves less than this share of the total correlation, GHK is right to
+// about the second number. Measured on equal correlations, of 16 to 512 components.
+constexpr double kMostLeftByFactor = 0.05, kErrorWithFactor = 1e-5;
 
 // Below this sum of outside masses, the limits may be so far out that Mehler's series has not begun
 // to converge, and EP's bound says nothing of 1 - P.

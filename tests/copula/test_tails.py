@@ -168,4 +168,5 @@ def test_wild_parameters_give_ordered_scores_and_the_same_bits_in_any_batch(kind
 
 def test_opcheck():
     arguments = tensor([0, 2, 9]), *leaves(tensor([[1.5], [4]]), tensor(0.3)), 2, 0
-    assert set(torch.library.opcheck(margin_scores, arguments).values()) == {"SUCCESS"}
+    operator = torch.ops.torchmnorm.margin_scores.default
+    assert set(torch.library.opcheck(operator, arguments).values()) == {"SUCCESS"}

@@ -7,7 +7,7 @@ SOURCES := $(shell find csrc -type f)
 CXX_FILES := $(SOURCES) tests/native/driver.cpp
 TARGETS = $$($(PYTHON) -c "from torchmnorm import _C; print(*_C.supported_targets()[:-1])")
 STRICT := -Wall -Wextra -Werror
-PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
 
 .PHONY: demo test build lint format sanitize portability install-check wild bench accuracy examples \

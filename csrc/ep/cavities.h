@@ -17,6 +17,7 @@ class Cavities {
     kAtHigh,
     kToLow,
     kToHigh,
+    kOutside,
     kCavityMean,
     kInverseSd,
     kScale,
@@ -59,6 +60,7 @@ class Cavities {
       store(kAtHigh, i, tilted.at_high);
       store(kToLow, i, tilted.to_low);
       store(kToHigh, i, tilted.to_high);
+      store(kOutside, i, tilted.mass.outside);
       if (terms) read_hermite(i, x, tilted, terms);
     }
     return Layout::sum(log_p);

@@ -33,10 +33,11 @@ class Pairs {
 
   Correction<Layout> correction() const {
     V total = 0, sizes = 0, fourths = 0, tails = 0;
+    Cell overlaps = 0;
     for (int64_t i = 0; i < cavities_.size; ++i) {
       Entry own[kMehlerOrder + 1];
       read_own(i, own);
-      V product = 1;
+      V product = 1, own_sizes = 0;
       for (int64_t j = 0; j < i; j += Layout::kStep) {
         const V r = below_diagonal(i, j), square = r * r;
         V series = own[kMehlerOrder] * hermite(kMehlerOrder, j);
@@ -46,16 +47,19 @@ class Pairs {
         }
         const V x = series * square * r;
         product *= 1.0 + max(V(kLeastPairTerm), x);
-        sizes += abs(x);
+        own_sizes += abs(x);
         fourths = fma(abs(own[4] * hermite(4, j)), square * square, fourths);
         tails = fma(last, abs(power<kMehlerOrder - 1>(r)), tails);
       }
       total += log(product);
+      sizes += own_sizes;
+      overlaps += overlap(Layout::sum(own_sizes), cavities_[Cavities<Layout>::kOutside][i]);
     }
     const Cell weighted = Layout::sum(kBoundOnTerms * sizes + kBoundOnFourths * fourths +
                                       kBoundOnCoherence * coherence());
     const Cell bound = weighted * sqrt(sqrt(min(weighted / kLinearBoundFrom, Cell(1))));
-    return {Layout::sum(total), Layout::entry(bound) + kBoundOnTails * Layout::sum(tails)};
+    return {Layout::sum(total),
+            Layout::entry(bound + overlaps) + kBoundOnTails * Layout::sum(tails)};
   }
 
   // The correction's derivatives: in R, as a full symmetric matrix, and in g.
@@ -101,6 +105,12 @@ class Pairs {
       const V half = power<N / 2>(x);
       return N % 2 ? half * half * x : half * half;
     }
+  }
+
+  // The terms of a rare exceedance are its overlaps with the others, as in Bonferroni's second
+  // bound. Once their `size` nears its own mass, the triples are as large.
+  static TMN_INLINE Cell overlap(Cell size, Cell outside) {
+    return select(outside < kRareMass, size * min(size / outside, Cell(1)), 0);
   }
 
   // The sum of |k4_i| u_i^2, for u_i the sum of R_ij^2 k3_j. It stands for the leading terms in

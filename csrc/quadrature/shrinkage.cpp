@@ -20,6 +20,12 @@
 namespace tmn::TMN_TARGET {
 namespace {
 
+// The lanes hold nodes, so narrow vectors need more operations for one answer. The allowance was
+// tuned with eight lanes, and must reach as far with four.
+TMN_INLINE void charge(Budget& budget, double work) {
+  budget.charge(work * min(kLanes / 8.0, 1.0));
+}
+
 struct PathPoint {
   V t, speed;  // the second is dt/dv
 };
@@ -65,31 +71,42 @@ struct Slope {
   V magnitude = 0;  // the absolute terms, were the other components certain
 };
 
+// A corner of a pair's limits, in the terms of GivenPair, and the lanes where its density counts.
+struct Corner {
+  V x, y, exponent;
+  M counts;
+  bool positive;
+};
+
 // dP/dv: the integrand of (1) in the variable (2). The box is mirrored and clipped.
 template <int Size>
 TMN_OUTLINE Slope slope_at(const FixedBox<Size>& box, PathPoint point, M active, V depth,
                            Budget& budget) {
   const auto r_at_t = [&](int i, int j) { return point.t * box.r[pair(i, j)]; };
   Slope slope;
-  budget.charge(pairs(Size));
+  charge(budget, pairs(Size));
   for (int i = 1; i < Size; ++i) {
     for (int j = 0; j < i; ++j) {
       GivenPair<Size> given(j, i, r_at_t(i, j));
       const V coefficient = (0.5 / kPi) * point.speed * box.r[pair(i, j)] * given.inverse_sd;
-      bool regressed = false;
+      Corner corners[4];
+      int count = 0;
       for (int corner = 0; corner < 4; ++corner) {
         const bool j_is_low = corner & 1, i_is_low = corner & 2;
         const V x = j_is_low ? box.low[j] : box.high[j];
         const V y = given.y_at(x, i_is_low ? box.low[i] : box.high[i]);
         const V exponent = 0.5 * fma(x, x, y * y);
         const M counts = active & (exponent < depth);
-        if (!any(counts)) continue;
+        if (any(counts)) corners[count++] = {x, y, exponent, counts, j_is_low == i_is_low};
+      }
+      if (count == 0) continue;
+      given.regress(r_at_t);
+      for (int corner = 0; corner < count; ++corner) {
+        const auto& [x, y, exponent, counts, positive] = corners[corner];
         V term = select(counts, coefficient * exp_in_range(-exponent), 0);
         slope.magnitude += abs(term);
         if constexpr (Size > 2) {
-          budget.charge(tuning::kTermWork * (Size - 2));
-          if (!regressed) given.regress(r_at_t);
-          regressed = true;
+          charge(budget, tuning::kTermWork * (Size - 2));
           FixedBox<Size - 2> inner;
           given.put_rest(box, select(counts, x, 0), select(counts, y, 0), inner);
           if constexpr (Size == 3) {
@@ -100,9 +117,9 @@ TMN_OUTLINE Slope slope_at(const FixedBox<Size>& box, PathPoint point, M active,
             term *= inner_prob(inner, counts, inner_depth, budget);
           }
         } else {
-          budget.charge(1);
+          charge(budget, 1);
         }
-        slope.value += j_is_low == i_is_low ? term : -term;
+        slope.value += positive ? term : -term;
       }
     }
   }
@@ -129,7 +146,7 @@ V inner_prob(FixedBox<Size>& box, M active, V depth, Budget& budget) {
   const V nodes =
       (kInnerNodes + kInnerNodesSlope * path.length) * (0.1 + depth * (1 / kInnerDepthScale));
   const Legendre rule(nodes, active, kMostInnerNodes);
-  budget.charge(2 * rule.size());
+  charge(budget, 2 * rule.size());
   V sum = 0;
   for (int node = 0; node < rule.size(); ++node) {
     const PathPoint point = path.at(path.length * rule.node(node));

@@ -17,11 +17,14 @@ bool is_accurate(const Row& row, double outside_rtol) {
          (outside > kLeastOutsideForEp && estimate.error * (1 - outside) <= outside_rtol * outside);
 }
 
-// Whether every interval is a half-line, and all point the same way along the first component.
+// Whether every interval is as good as a half-line, and all point the same way along the first
+// component.
 bool is_aligned_orthant(const Problem& problem) {
-  const auto side = [&](int64_t i) { return problem.x.low[i] == -kInf ? 1 : -1; };
+  const auto side = [&](int64_t i) {
+    return int(problem.x.low[i] < -kLinearRange) - int(problem.x.high[i] > kLinearRange);
+  };
   for (int64_t i = 0; i < problem.size(); ++i) {
-    if (problem.x.width[i] < kInf || side(i) * side(0) * problem.r[0][i] < 0) return false;
+    if (!(side(i) * side(0) * problem.r[0][i] > 0)) return false;
   }
   return true;
 }

@@ -140,9 +140,14 @@ def test_each_order_is_the_slope_of_the_last(kind):
     def at(order, shape_by=1.0, moved=0.0):
         return torch.stack(margin_scores(count, shape * shape_by, log_scale + moved, kind, order))
 
+    def in_scale(order, h=2e-4):
+        """Five points allow a step at which the round-off of a high order does not show."""
+        near, far = (at(order, 1, k * h) - at(order, 1, -k * h) for k in (1, 2))
+        return ((8 * near - far) / (12 * h)).nan_to_num()
+
     for order in range(4):
         slopes = at(order + 1)
-        close(slopes[:, 1:], ((at(order, 1, 1e-5) - at(order, 1, -1e-5)) / 2e-5).nan_to_num(), 2e-6)
+        close(slopes[:, 1:], in_scale(order), 2e-6)
         if kind != Kind.BINOMIAL:
             change = (at(order, 1 + 1e-5) - at(order, 1 - 1e-5)) / (2e-5 * shape)
             close(slopes[:, :-1], change.nan_to_num(), 2e-6)

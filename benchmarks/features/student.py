@@ -77,7 +77,7 @@ def _lines(
             [
                 "" if is_peer else f"{work}, {n:,} rows",
                 library,
-                duration(result[0] * n) + " *" * is_peer,
+                duration(result[0] * n) + " †" * is_peer,
                 ratio(result[0] / ours) * is_peer,
                 median_and_worst(error),
             ]
@@ -123,7 +123,7 @@ def speed() -> str:
             f"`pmvt` has df = {DF}, one two-factor correlation matrix (0.5 for a pair), and upper "
             "limits drawn from its normal. mvtnorm uses TVPACK up to three components and its "
             "default above; SciPy uses its default. The peers take one row at a time, so they "
-            "run on the first rows and their times (*) are scaled up. Errors are the median and "
+            "run on the first rows and their times (†) are scaled up. Errors are the median and "
             f"the worst of the first {CHECKED} rows, against the oracle.",
             table([*HEADER, "error in log P"], boxes),
             "`qmnorm` has the same matrices and p from 0.8 to 0.99. The peer is `qmvnorm`.",

@@ -33,6 +33,7 @@ GROUPS: list[Group] = [
     *(("auto", r, (3,), cases.factor_case, 400) for r in ("bulk", "tail")),
     *(("auto", r, (3,), cases.one_factor_case, 200) for r in EXTREMES),
     *(("auto", r, (4, 5), cases.factor_case, 400) for r in ("bulk", "tail")),
+    *(("auto", r, (4, 5), cases.cell_case, 200) for r in ("cell", "cell in a tail")),
     *(("auto", r, (4, 5), cases.one_factor_case, 60) for r in EXTREMES),
     *(("gassmann", r, (6,), cases.factor_case, 100) for r in ("bulk", "tail")),
     *(("auto", r, (6, 8, 10), cases.factor_case, 400) for r in ("bulk", "tail")),

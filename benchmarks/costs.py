@@ -151,7 +151,7 @@ def peak_memory(m: int, n: int) -> float:
 
 def growth() -> str:
     rows = []
-    for m, n in ((2, 200_000), (5, 5000), (10, 1000)):
+    for m, n in ((2, 200_000), (5, 20_000), (10, 20_000)):
         sizes = (draws_and_sigma(m, k) for k in (n, 10 * n))
         small, large = best_times(*(partial(with_gradient, log_cdf, *s) for s in sizes))
         # A fixed threshold stops the allocator from reusing memory that is already resident.
@@ -159,6 +159,6 @@ def growth() -> str:
             in_new_process(f"peak_memory({m}, {k})", MALLOC_MMAP_THRESHOLD_="65536")
             for k in (n, 10 * n)
         ]
-        memory = " to ".join(f"{peak / 1e6:.1f} MB" for peak in peaks)
+        memory = f"{peaks[0] / 1e6:.1f} to {peaks[1] / 1e6:.1f} MB, {ratio(peaks[1] / peaks[0])}"
         rows.append([f"m = {m}, {n:,} to {10 * n:,} rows", ratio(large / small), memory])
     return table(["value and gradients", "time", "peak memory"], rows)

@@ -136,7 +136,7 @@ def single_problems() -> list[Work]:
 @functools.cache
 def responses(m: int, levels: int, matrix: str) -> Work:
     """The rows of a probit likelihood. The first 20 have exact answers."""
-    case = families.responses(0, m, {10: 4096, 25: 1024, 100: 128}[m], levels, matrix)
+    case = families.responses(0, m, {5: 1024, 10: 4096, 25: 1024, 100: 128}[m], levels, matrix)
     exact = np.array([case["truth"](row)["log_p"] for row in range(20)])
     lower, upper, sigma = (torch.from_numpy(case[key]) for key in ("lower", "upper", "sigma"))
     return Work(f"m = {m}, {levels} levels, {matrix}", upper, sigma, exact, lower=lower)

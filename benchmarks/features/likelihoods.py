@@ -1,4 +1,4 @@
-"""The rows of a probit likelihood above five components: "auto" and EP beside the peers."""
+"""The rows of a probit likelihood: "auto" and EP beside the peers, and ordinal cells."""
 
 from __future__ import annotations
 
@@ -44,6 +44,18 @@ def beside_mnorm() -> str:
         rows.append(row)
     ours = ["error", "with gradients"]
     return table(["rows", "mnorm", "error", '`"auto"`', *ours, "`EP()`", *ours], rows)
+
+
+def cells() -> str:
+    rows = []
+    for matrix in ("factor", "chain"):
+        works = [responses(5, levels, matrix) for levels in (2, 3, 6)]
+        times = best_times(*(partial(_with_gradients, work) for work in works))
+        for work, seconds in zip(works, times, strict=True):
+            error = median_and_worst(work.errors(work.ours().numpy()))
+            slower = "" if work is works[0] else ratio(seconds / times[0])
+            rows.append([work.name, duration(seconds / len(work.x)), slower, error])
+    return table(["rows", "value and gradients", "over labels", "error"], rows)
 
 
 def _points(work: Work) -> dict[str, list[tuple[float, float]]]:
@@ -175,5 +187,10 @@ def accuracy() -> str:
     return table(header, rows)
 
 
-SPEED = {"likelihoods": beside_mnorm, "error against time": error_against_time, "hessian": hessian}
+SPEED = {
+    "likelihoods": beside_mnorm,
+    "cells": cells,
+    "error against time": error_against_time,
+    "hessian": hessian,
+}
 ACCURACY = {"likelihoods": accuracy}

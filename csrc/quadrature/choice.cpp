@@ -1,11 +1,12 @@
 // Chooses the rule for each lane of a small box. A lane takes these steps in order, until one
 // settles it with an error that is small enough:
 //
-//    1. path            the matrix is not nearly singular, and the terms do not cancel
+//    1. product, path   the matrix is not nearly singular. A cell takes the cheaper of the two;
+//                       the path rule's terms must not cancel
 //    2. one component   one interval leaves the others far inside theirs
 //    3. outside         P is so near 1 that the later rules would lose the digits of 1 - P
 //    4. strips          every other pair
-//    5. path, refined   a tail whose terms do not cancel
+//    5. product, path   at more cost: a cell, then a tail whose terms do not cancel
 //    6. ascent          a one-sided triple
 //    7. a smaller box   two components are the same, or one has no limit near the mass
 //    8. shrinkage       a nearly singular matrix, outside the tails
@@ -51,6 +52,20 @@ M afford_path(const Box& box, M wanted, const Effort& effort, const Context& con
   return allowed;
 }
 
+// For the cells among `wanted`, if it takes less than `passes` of the path rule. Its error is above
+// what differences of results need, and the nested rule counts its own work.
+void try_product(const Box& box, M wanted, double passes, const Context& context,
+                 Attempt& attempt) {
+  if (context.precise || context.outer) return;
+  M cells = V::first_lanes(0);
+  for (int i = 0; i < box.m; ++i) cells = cells | (wanted & is_short(box.x[i]));
+  if (!any(cells)) return;
+  if (box.m == kMaxQuadrature) context.runtime.poll();
+  const V most_work = min(passes * path_work(box, kFirstEffort), V(context.allowance));
+  const LogProb found = product(box, cells, most_work);
+  attempt.settle(cells, found);
+}
+
 // Chernoff's bound on P, in the direction of the limits that exclude the mean.
 V chernoff_bound(const Box& box) {
   V direction[kMaxQuadrature], square = 0, covariances = 0;
@@ -86,6 +101,7 @@ class LaterSteps {
     try_one_component();
     try_outside(kNearOne);
     if (box_.m == 2) return try_strips();
+    try_product(box_, attempt_.pending & ~nearly_singular(), kProductAfterPath, context_, attempt_);
     if (any(attempt_.pending)) try_finer_path();
     if (any(attempt_.pending) && box_.m == 3) try_ascent();
     if (!any(attempt_.pending)) return;
@@ -345,7 +361,10 @@ Attempt first_attempt(const Box& box, M active, V log_floor, const Context& cont
   } else {
     attempt.trial.least_variance = ResidualVariances(box).least;
     tried = tried & (attempt.trial.least_variance > kNearlySingular);
-    tried = afford_path(box, tried, kFirstEffort, context);
+    // A triple on its own gains little time from the product rule, and would lose digits.
+    const M wanted = box.m > 3 ? tried : tried & (log_floor > -kInf);
+    try_product(box, wanted, kProductFirst, context, attempt);
+    tried = afford_path(box, tried & attempt.pending, kFirstEffort, context);
   }
   if (!any(tried)) return attempt;
   const PathSum sum = path(box, tried, kFirstEffort, kept);
@@ -356,9 +375,7 @@ Attempt first_attempt(const Box& box, M active, V log_floor, const Context& cont
     tolerance = select(log_floor > -kInf, max(tolerance, V(kTermTolerance)), tolerance);
   }
   const M accepted = tried & (error < tolerance * scale);
-  attempt.result = {select(accepted, log_of(sum), -kInf),
-                    select(accepted, error / scale + kPathRoundOff, 0)};
-  attempt.pending = active & ~accepted;
+  attempt.settle(accepted, {log_of(sum), error / scale + kPathRoundOff});
   attempt.trial.sum = select(tried, sum.value, kNaN);
   attempt.trial.magnitude = sum.magnitude;
   return attempt;

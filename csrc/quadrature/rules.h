@@ -49,6 +49,8 @@ TMN_INLINE V nodes_for(V fall, V extent, V depth) {
 
 M is_narrow(const Box& box, int component);
 
+TMN_INLINE M is_short(const Interval<V>& x) { return x.width < tuning::kShortInterval; }
+
 struct PathSum {
   V value;
   V magnitude;  // the sum of the absolute terms, which scales the round-off
@@ -74,6 +76,9 @@ TMN_INLINE PathSum interval_sum(V low, V high, bool two_sided) {
 PathSum path(const Box& box, M active, const tuning::Effort& effort, PairNodes* kept = nullptr);
 // About the work of `path`, for three or more components.
 V path_work(const Box& box, const tuning::Effort& effort);
+
+// For three or more components. Lanes that would take more than `most_work` leave `active`.
+LogProb product(const Box& box, M& active, V most_work);
 
 // log P of a pair, to about exp(-depth).
 V strips(const Box& box, M active, V depth);

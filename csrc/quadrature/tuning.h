@@ -4,6 +4,7 @@
 //   [release]  came with its rule in version 0.1, with no record of how it was chosen. The
 //              oracles of `make accuracy` check the result.
 //   [search]   was chosen by judgement, and checked on the rows of tools/search_wild.py.
+//   [cells]    was fitted on ordinal cells of random matrices, against the path and nested rules.
 //
 // A "depth" d stands for the relative error exp(-d). Errors are relative unless they say otherwise.
 #pragma once
@@ -101,6 +102,29 @@ constexpr Effort kFirstEffort{1, 64}, kFinerEfforts[] = {{1.6, 96}, {2.6, 128}};
 constexpr double kGain = 100;
 // [search] That is an estimate, and this many times it the reported bound.
 constexpr double kFinerSafety = 10;
+
+// ---- The product rule. ----
+
+// [derived] An interval is "short" below this width. Then 1 - P is above 0.1, and has its digits.
+constexpr double kShortInterval = 3;
+// [cells] The work of a mesh and of each of its points.
+constexpr double kMeshWork = 100, kMeshPointWork = 0.06;
+// [cells] The rule goes first if it takes less than this many times the path rule's work, and
+// follows a path rule that has failed if it takes less than the second.
+constexpr double kProductFirst = 4, kProductAfterPath = 40;
+// [cells] The depth of a window, and the error that is left: a constant, and a share of |log P|.
+constexpr double kProductDepth = 29, kProductError = 3e-11, kProductRoundOff = 1e-13;
+// [derived] Coordinate descent's rounds. The slope that it may leave, over a window of 8 sds, takes
+// less than 1 from the depth.
+constexpr int kDescentRounds = 16;
+constexpr double kMostSlopeLeft = 0.1;
+// [cells] The nodes that integrate to 1e-12 a normal density over s sds, which are
+// base + sqrt(slope * s + square * s^2), and a fall by exp(-d), which are base + slope * sqrt(d).
+constexpr double kMeshBell = 2.2, kMeshBellSlope = 13.5, kMeshBellSquare = 2.85;
+constexpr double kMeshFall = 2.3, kMeshFallSlope = 2.55;
+constexpr int kMostMeshNodes = 32;
+// [cells] The other components move a slope by about this many of its sds.
+constexpr double kSlopeSds = 1;
 
 // ---- The strip rule. ----
 

@@ -33,6 +33,21 @@ def factor_case(rng, m, regime):
     return {**box, "sigma": sigma, **oracle.factor(lower, upper, loadings, diag)}
 
 
+def cell_case(rng, m, regime):
+    """An ordinal answer: intervals of one scale about a draw, the outer levels open-ended."""
+    loadings, diag = factor_model(rng, m)
+    draw = loadings @ rng.normal(size=2) + np.sqrt(diag) * rng.normal(size=m)
+    centres = draw if regime == "cell" else rng.uniform(2, 7) * rng.normal(size=m)
+    widths = 10 ** rng.uniform(-1, 0.3) * rng.uniform(0.5, 1.5, m)
+    lower = centres - widths * rng.random(m)
+    upper, is_outer = lower + widths, (rng.random(m) < 0.4) & (np.arange(m) > 0)
+    lower = np.where(is_outer & (centres < 0), -np.inf, lower)
+    upper = np.where(is_outer & (centres > 0), np.inf, upper)
+    box = {"lower": lower, "upper": upper, "mean": np.zeros(m)}
+    sigma = loadings @ loadings.T + np.diag(diag)
+    return {**box, "sigma": sigma, **oracle.factor(lower, upper, loadings, diag)}
+
+
 def pair_case(rng, regime):
     rho, centres, widths = rng.uniform(-0.95, 0.95), rng.normal(size=2), rng.uniform(0.3, 3, 2)
     if regime == "high correlation":

@@ -75,6 +75,27 @@ def test_rows_with_thin_layers_or_much_round_off_are_consistent(m, seeds):
     assert list(search_wild.search(seeds, m)) == []
 
 
+@pytest.mark.parametrize(("m", "count"), [(6, 64), (8, 32), (12, 32)])
+def test_a_slice_of_the_search_finds_nothing_above_five_components(m, count):
+    assert list(search_wild.search(range(50_000, 50_000 + count), m)) == []
+
+
+@pytest.mark.parametrize("seed", [50236, 50246, 50495, 50664, 50889])
+def test_the_bound_covers_the_round_off_of_a_nearly_singular_tail(seed):
+    # Quadrature holds the correlations in double-double arithmetic.
+    rows = search_wild.wild_rows([seed], 6)
+    exact, own_error = search_wild.value_of(rows, "gassmann")
+    for row in (rows, search_wild.rearranged(rows)):
+        value, error = search_wild.value_of(row, "auto")
+        assert abs(value - exact) <= error + own_error
+        assert error < 1e-4 * abs(exact)
+
+
+@pytest.mark.parametrize(("m", "seeds"), [(6, [50310]), (8, [50456, 50800])])
+def test_gradients_in_a_tail_whose_limit_cuts_a_thin_layer(m, seeds):
+    assert list(search_wild.search(seeds, m)) == []
+
+
 @pytest.mark.parametrize(("m", "seeds"), [(3, range(8)), (4, [392, 1297]), (5, [22, 64, 68])])
 def test_second_derivatives_are_finite(m, seeds):
     lower, upper, mean, sigma = search_wild.wild_rows(seeds, m)

@@ -114,7 +114,7 @@ class Face {
     const Estimate estimate = ghk.run(tied_, with_shift ? &gradient_ : nullptr);
     log_p += estimate.log_p;
     if (!with_shift || estimate.log_p == -kInf) return;
-    noisy = ghk.is_noisy(estimate);
+    noisy = ghk.is_noisy();
     if (noisy && count <= kMostEdgewise) shift_by_edges(estimate.log_p);
     for (int64_t j = 0; j < count; ++j) shift[order[j]] = gradient_.shift[j];
   }

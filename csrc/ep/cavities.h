@@ -66,13 +66,12 @@ class Cavities {
     return Layout::sum(log_p);
   }
 
-  // The error in log P from rounding the correlations, whose derivatives are about pull pull' / 2.
-  Entry round_off() const {
-    V pulls = 0;
+  // The sum of the absolute pulls.
+  Entry pulls() const {
+    V sum = 0;
     for (int64_t i = 0; i < size; i += Layout::kStep)
-      pulls += abs(load(kMean, i)) * load(kInverseSd, i);
-    const Entry total = Layout::sum(pulls);
-    return 4e-16 * total * total;
+      sum += abs(load(kMean, i)) * load(kInverseSd, i);
+    return Layout::sum(sum);
   }
 
  private:

@@ -20,6 +20,7 @@ class Propagation {
 
   Q q;
   Flags converged;
+  Cell hardest_pull;  // of any update: its round-off stays in q after the site has let go
 
   void fit(const Row* rows, int count, const Convergence& convergence, const Runtime& runtime) {
     q.start(rows, count);
@@ -30,6 +31,7 @@ class Propagation {
     const double tolerance = tolerance_for(q.size, convergence.tolerance);
     moving_ = Cell::first_lanes(Cell::kLanes);
     converged = ~moving_;
+    hardest_pull = 0;
     looks_ahead_ = false;
     progress_ = kInf;
     for (int pass = 0; pass < convergence.max_passes && any(moving_); ++pass) {
@@ -110,6 +112,7 @@ class Propagation {
     const auto if_moving = [&](Cell value, Cell otherwise) {
       return Layout::entry(select(moving_, value, otherwise));
     };
+    hardest_pull = max(select(moving_, abs(pull), 0), hardest_pull);
     const Cell precision = 1.0 / cavity;
     updates_[b] = {.to_cavity = if_moving(to_cavity, 1),
                    .from_cavity = if_moving(share, 1),

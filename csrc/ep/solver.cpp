@@ -20,7 +20,8 @@ class LaidOut {
     const Entry plain = cavities_.read(propagation.q, corrects ? kHermiteTerms : 0);
     Correction<Layout> correction{0, 0};
     if (corrects) correction = Pairs<Layout>(cavities_).correction();
-    const Entry bound = correction.bound + cavities_.round_off();
+    const Entry pulls = cavities_.pulls() + Layout::entry(propagation.hardest_pull);
+    const Entry bound = correction.bound + round_off_of_correlations(pulls);
     for (int k = 0; k < count; ++k) {
       const double term = Layout::of_problem(correction.value, k);
       const double log_p = Layout::of_problem(plain, k) + (request_.pairs ? term : 0);

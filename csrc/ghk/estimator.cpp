@@ -82,7 +82,7 @@ class Ghk::Solver {
     }
   }
 
-  bool is_noisy(const Estimate& estimate) const { return noisy_ && estimate.log_p > kFarLogP; }
+  bool is_noisy() const { return noisy_; }
 
  private:
   // The draws of each group so far, and how many of them the value is from.
@@ -146,9 +146,10 @@ class Ghk::Solver {
   // draws shows the noise.
   void differentiate(const Estimate& estimate, Gradient& gradient) {
     simulator_.give_gradient(gradient);
-    const double sd = plan_->least_sd();
+    // Far out, a step that the draws miss is small beside the gradient.
+    const double sd = estimate.log_p > kFarLogP ? plan_->least_sd() : 0;
     noisy_ = sd > 0 && sd < kNoisySd;
-    if (!judging_ || !(estimate.log_p > kFarLogP)) return;
+    if (!judging_ || !(estimate.log_p > kDeepTail)) return;
     const int64_t usual = max(simulator_.count(), default_draws(gradient.second.size));
     const int64_t most = min(kMostSteadyRatio * usual, kMostSteadyWork / plan_->size);
     while (true) {
@@ -178,14 +179,21 @@ class Ghk::Solver {
     return log_p > -kInf && error <= rtol - 1e-13 * log_p;
   }
 
-  // The estimate from the draws so far. Its error is the round-off, which a small pivot magnifies.
-  Estimate settle() {
-    extent_.for_value = extent_.draws;
+  // Without a tilt to show the pulls, the least pivot stands for the sd that the limits pull
+  // against.
+  double round_off(double log_p) const {
     double pivot = 1;
     for (int64_t i = 0; i < plan_->size; ++i) pivot = min(abs(plan_->scale[i]), pivot);
+    const double pulls = is_finite(plan_->pulls) ? plan_->pulls : sqrt(-2 * log_p) / pivot;
+    return round_off_of_correlations(pulls) + 1e-15 * (min(-log_p, 1.0) / (pivot * pivot) - log_p);
+  }
+
+  // The estimate from the draws so far. Its error is the round-off.
+  Estimate settle() {
+    extent_.for_value = extent_.draws;
     const double log_p = min(simulator_.log_mean(), 0.0);
     if (!(log_p > -kInf)) return {log_p, 0};
-    Estimate estimate{log_p, -1e-15 * log_p / (pivot * pivot)};
+    Estimate estimate{log_p, round_off(log_p)};
     const double few = min(kFewEffective, kFewShare * double(simulator_.count()));
     if (simulator_.effective_draws() < few && log_p > kFarLogP) estimate.doubts |= kFewDraws;
     return estimate;
@@ -217,6 +225,6 @@ Estimate Ghk::run_nearby(const Problem& problem, Gradient* gradient) {
 Estimate Ghk::run_lattice(const Problem& problem, double safety, Gradient* gradient) {
   return solver_->run_lattice(problem, safety, gradient);
 }
-bool Ghk::is_noisy(const Estimate& estimate) const { return solver_->is_noisy(estimate); }
+bool Ghk::is_noisy() const { return solver_->is_noisy(); }
 
 }  // namespace tmn::TMN_TARGET

@@ -48,7 +48,7 @@ class Ghk {
 
   // Whether the last run's gradient may be off by 2e-2 of its largest entry, or of 1. Without
   // Request::steady it knows only of steps that the draws may miss.
-  bool is_noisy(const Estimate& estimate) const;
+  bool is_noisy() const;
 
  private:
   class Solver;

@@ -54,6 +54,7 @@ class Orderer {
     const int64_t size = problem.size(), room = padded(size);
     plan.size = size;
     plan.bound = 0;
+    plan.pulls = kNaN;
     plan.order.reserve(size);
     plan.followers.reserve(size);
     plan.x.resize(size);

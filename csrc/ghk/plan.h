@@ -30,6 +30,7 @@ struct Plan {
   Square unit;                // row i of L over scale[i], strictly before its leader
   Buffer<double> tilt;        // the mean of each z before it is truncated
   double bound = 0;           // no draw's log weight is above it
+  double pulls = kNaN;        // the sum of log P's absolute slopes in the means, if a tilt found it
   const Guide* guide = nullptr;  // gives some of these another meaning; null from a Planner
 
   // The least sd of a component given the earlier ones; a follower's is 0.

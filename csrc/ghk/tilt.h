@@ -158,6 +158,8 @@ class Tilter {
   // Each draw is pulled by the limits of the components that come after it.
   void adopt(const State& s, Plan& plan) const {
     plan.bound = s.objective;
+    plan.pulls = 0;
+    for (int64_t i = 0; i < size_; ++i) plan.pulls += abs(s.eta[i]);
     for (int64_t k = 0; k < size_; k += 1 + plan.followers[k]) {
       const int64_t later = k + 1 + plan.followers[k];
       plan.tilt[k] = dot(plan.root[k] + later, s.eta + later, size_ - later);

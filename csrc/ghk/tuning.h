@@ -123,7 +123,7 @@ constexpr int64_t kMostJudgedForSigma = 256;
 // The draws may all miss a step of the integrand below this conditional sd: with 1,024 draws the
 // gradient was off by 10% or more on one-factor matrices. For other numbers, their product counts.
 constexpr double kNoisySd = 0.04, kStepHits = 1024 * kNoisySd;
-// Below this log P, noise is small beside the gradient itself, and beside log P. By hand.
+// Below this log P, what the draws miss is small beside the gradient, and beside log P. By hand.
 constexpr double kFarLogP = -1e4;
 
 }  // namespace tmn::TMN_TARGET::ghk_tuning

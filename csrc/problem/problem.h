@@ -47,6 +47,13 @@ struct Estimate {
   unsigned doubts = 0;  // Doubt bits
 };
 
+// The error in log P from a few roundings of each correlation. With `pulls` the sum of the absolute
+// derivatives p of log P in the means, those in the correlations are about p p' / 2.
+template <class T>
+TMN_INLINE T round_off_of_correlations(T pulls) {
+  return 4e-16 * pulls * pulls;
+}
+
 // Derivatives of P, divided by P.
 struct Gradient {
   Buffer<double> at_low, at_high;  // in the limits, both taken as positive

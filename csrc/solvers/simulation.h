@@ -47,7 +47,7 @@ class Simulation : public RowSolver {
     // The pass for the values has warned of the draws already.
     for (int k = 0; k < count; ++k) rows[k].estimate.doubts = 0;
     if (!(rows->estimate.log_p > kDeepTail)) return;
-    const bool noisy = ghk_.is_noisy(rows->estimate);
+    const bool noisy = ghk_.is_noisy();
     if (job_.closed_form == kAllRows || (job_.closed_form == kNoisyRows && noisy)) {
       faces_.differentiate(rows, count, job_.d_sigma.data ? Order::kSecond : Order::kFirst, *this);
     } else if (job_.closed_form == kWarnOfNoisyRows && noisy) {

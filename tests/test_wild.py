@@ -1,6 +1,7 @@
 """Rows as a diverging optimiser makes them: nearly singular, and far from their boxes."""
 
 import itertools
+import warnings
 
 import mpmath as mp
 import numpy as np
@@ -91,9 +92,22 @@ def test_the_bound_covers_the_round_off_of_a_nearly_singular_tail(seed):
         assert error < 1e-4 * abs(exact)
 
 
-@pytest.mark.parametrize(("m", "seeds"), [(6, [50310]), (8, [50456, 50800])])
-def test_gradients_in_a_tail_whose_limit_cuts_a_thin_layer(m, seeds):
+@pytest.mark.parametrize(
+    ("m", "seeds"), [(6, [50310]), (7, [4118]), (8, [6042, 50456, 50800]), (10, [1718, 50782])]
+)
+def test_tails_with_thin_layers_or_released_sites_are_consistent(m, seeds):
     assert list(search_wild.search(seeds, m)) == []
+
+
+def test_auto_keeps_ep_where_the_draws_do_worse():
+    rows = search_wild.wild_rows([3053], 11)
+    with pytest.warns(RuntimeWarning, match="a few draws"):
+        tm.pmnorm(*rows, method="ghk")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        value, error = search_wild.value_of(rows, "auto")
+    drawn = tm.pmnorm(*rows, log=True, method=tm.GHK(2**20))
+    assert error < 0.2 and abs(value - drawn) < 0.2
 
 
 @pytest.mark.parametrize(("m", "seeds"), [(3, range(8)), (4, [392, 1297]), (5, [22, 64, 68])])

@@ -95,7 +95,11 @@ class Pairs {
   }
 
  private:
-  static constexpr double factorial(int n) { return n < 2 ? 1 : n * factorial(n - 1); }
+  static TMN_INLINE constexpr double factorial(int n) {
+    double product = 1;
+    TMN_UNROLL for (int k = 2; k <= n; ++k) product *= k;
+    return product;
+  }
 
   template <int N>
   static TMN_INLINE V power(V x) {

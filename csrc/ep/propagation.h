@@ -20,7 +20,7 @@ class Propagation {
 
   Q q;
   Flags converged;
-  Cell hardest_pull;  // of any update: its round-off stays in q after the site has let go
+  Cell hardest_pull;  // of any update
 
   void fit(const Row* rows, int count, const Convergence& convergence, const Runtime& runtime) {
     q.start(rows, count);

@@ -20,8 +20,7 @@ class LaidOut {
     const Entry plain = cavities_.read(propagation.q, corrects ? kHermiteTerms : 0);
     Correction<Layout> correction{0, 0};
     if (corrects) correction = Pairs<Layout>(cavities_).correction();
-    const Entry pulls = cavities_.pulls() + Layout::entry(propagation.hardest_pull);
-    const Entry bound = correction.bound + round_off_of_correlations(pulls);
+    const Entry bound = correction.bound + round_off();
     for (int k = 0; k < count; ++k) {
       const double term = Layout::of_problem(correction.value, k);
       const double log_p = Layout::of_problem(plain, k) + (request_.pairs ? term : 0);
@@ -48,6 +47,12 @@ class LaidOut {
   Propagation<Layout> propagation;
 
  private:
+  Entry round_off() const {
+    const Cell pulls = cavities_.pulls();
+    const Cell released = max(propagation.hardest_pull - pulls, Cell(0));
+    return Layout::entry(round_off_of_correlations(pulls + kReleasedPullMargin * released));
+  }
+
   // The value is stationary in the sites, so its error is of second order in theirs.
   double unsettled_error(double log_p) const {
     const double tolerance = request_.convergence.tolerance;

@@ -31,6 +31,10 @@ constexpr double kBoundOnTails = 30, kRareMass = 1e-3;
 // The value changes by a term of this order.
 constexpr double kLeastVarianceShare = 1e-30;
 
+// A site that pulls hard in an early pass and then lets go leaves the round-off of this many times
+// its pull. Measured on the rows of tools/search_wild.py.
+constexpr double kReleasedPullMargin = 30;
+
 // From this size on, a product with all of V is bound by memory unless a panel is wide.
 constexpr int64_t kLeastWidePanelSize = 192;
 

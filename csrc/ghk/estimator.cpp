@@ -195,7 +195,8 @@ class Ghk::Solver {
     if (!(log_p > -kInf)) return {log_p, 0};
     Estimate estimate{log_p, round_off(log_p)};
     const double few = min(kFewEffective, kFewShare * double(simulator_.count()));
-    if (simulator_.effective_draws() < few && log_p > kFarLogP) estimate.doubts |= kFewDraws;
+    const bool harmless = log_p < kFarLogP && plan_->bound - log_p < -kHarmlessShare * log_p;
+    if (simulator_.effective_draws() < few && !harmless) estimate.doubts |= kFewDraws;
     return estimate;
   }
 

@@ -123,7 +123,8 @@ constexpr int64_t kMostJudgedForSigma = 256;
 // The draws may all miss a step of the integrand below this conditional sd: with 1,024 draws the
 // gradient was off by 10% or more on one-factor matrices. For other numbers, their product counts.
 constexpr double kNoisySd = 0.04, kStepHits = 1024 * kNoisySd;
-// Below this log P, what the draws miss is small beside the gradient, and beside log P. By hand.
-constexpr double kFarLogP = -1e4;
+// Below this log P, a step that the draws miss is small beside the gradient. A few draws do there,
+// if their largest possible weight is within the second share of log P. By hand.
+constexpr double kFarLogP = -1e4, kHarmlessShare = 1e-3;
 
 }  // namespace tmn::TMN_TARGET::ghk_tuning

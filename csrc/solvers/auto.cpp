@@ -71,7 +71,10 @@ void Cascade::propagate(Row* rows, int count, double outside_rtol, bool* settled
 }
 
 void Cascade::simulate(Row* rows, int count, int place) {
-  simulation_.solve_with(rows, count, fitted_[place] ? sites_ + place : nullptr);
+  const bool ep_serves = fitted_[place] && rows->estimate.error < kErrorOfFewDraws;
+  simulation_.draw(rows, count, fitted_[place] ? sites_ + place : nullptr);
+  if (ep_serves && (rows->estimate.doubts & kFewDraws)) return ep_.solve(rows, count);
+  simulation_.mend_gradients(rows, count);
 }
 
 void Cascade::solve(Row* rows, int count) {

@@ -3,7 +3,8 @@
 // 1. Expectation propagation with its pair correction, if its own error bound is small enough.
 //    An orthant along a common factor is the exception: EP's errors add up there, while GHK's
 //    integral has only that one dimension.
-// 2. Otherwise GHK, which may take EP's sites as its guide.
+// 2. Otherwise GHK, which may take EP's sites as its guide. If that rests on a few draws and EP
+//    has done better, EP's result stands.
 // 3. Where 1 - P is small, and neither of those would give it to relative accuracy, the solver of
 //    complement/ instead.
 #pragma once

@@ -15,16 +15,29 @@ class Simulation : public RowSolver {
       : job_(job), ghk_(points, request_for(job, threads), runtime) {}
 
   void solve(Row* rows, int count) override {
-    for_each_pair(rows, count,
-                  [&](Row* pair, int together) { solve_with(pair, together, nullptr); });
+    for_each_pair(rows, count, [&](Row* pair, int together) {
+      draw(pair, together, nullptr);
+      mend_gradients(pair, together);
+    });
   }
 
-  // One row, or one with the row nearby it. `sites` may be null.
-  void solve_with(Row* rows, int count, const Sites* sites) {
-    Row& row = rows[0];
-    row.estimate = ghk_.run(*row.problem, sites, row.gradient);
+  // The same in two steps, for one row or one with the row nearby it. `sites` may be null.
+  void draw(Row* rows, int count, const Sites* sites) {
+    rows[0].estimate = ghk_.run(*rows[0].problem, sites, rows[0].gradient);
     if (count == 2) rows[1].estimate = ghk_.run_nearby(*rows[1].problem, rows[1].gradient);
-    if (row.gradient) mend_gradients(rows, count);
+  }
+
+  void mend_gradients(Row* rows, int count) {
+    if (!rows->gradient) return;
+    // The pass for the values has warned of the draws already.
+    for (int k = 0; k < count; ++k) rows[k].estimate.doubts = 0;
+    if (!(rows->estimate.log_p > kDeepTail)) return;
+    const bool noisy = ghk_.is_noisy();
+    if (job_.closed_form == kAllRows || (job_.closed_form == kNoisyRows && noisy)) {
+      faces_.differentiate(rows, count, job_.d_sigma.data ? Order::kSecond : Order::kFirst, *this);
+    } else if (job_.closed_form == kWarnOfNoisyRows && noisy) {
+      rows->estimate.doubts |= kNoisyGradient;
+    }
   }
 
  private:
@@ -41,18 +54,6 @@ class Simulation : public RowSolver {
             .second = job.d_sigma.data != nullptr,
             .threaded = threads == Threads::kShared,
             .steady = steady};
-  }
-
-  void mend_gradients(Row* rows, int count) {
-    // The pass for the values has warned of the draws already.
-    for (int k = 0; k < count; ++k) rows[k].estimate.doubts = 0;
-    if (!(rows->estimate.log_p > kDeepTail)) return;
-    const bool noisy = ghk_.is_noisy();
-    if (job_.closed_form == kAllRows || (job_.closed_form == kNoisyRows && noisy)) {
-      faces_.differentiate(rows, count, job_.d_sigma.data ? Order::kSecond : Order::kFirst, *this);
-    } else if (job_.closed_form == kWarnOfNoisyRows && noisy) {
-      rows->estimate.doubts |= kNoisyGradient;
-    }
   }
 
   const BoxJob& job_;

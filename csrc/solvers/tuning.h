@@ -18,6 +18,10 @@ inline double ep_allowance(int64_t size) {
   return 1.5e-3 + 1.5e-4 * double(min<int64_t>(size, 100));
 }
 
+// The least error of an estimate that rests on a few draws: see ghk/tuning.h. A better estimate is
+// kept whatever EP's bound: on wild rows its gradient had a tenth of the error of EP's.
+constexpr double kErrorOfFewDraws = 0.2;
+
 // With a common factor that leaves less than this share of the total correlation, GHK is right to
 // about the second number. Measured on equal correlations, of 16 to 512 components.
 constexpr double kMostLeftByFactor = 0.05, kErrorWithFactor = 1e-5;

@@ -258,8 +258,11 @@ TMN_INLINE Broad log_weight(const Plan& plan, const Weight& weight) {
 }  // namespace
 
 Broad draw_block(const Plan& plan, const Points& points, int64_t first, Broad* z) {
+  // A user's table need have no column for the last place, on which no weight depends.
+  const bool lacks_column = points.is_table() && plan.followers[plan.size - 1] == 0;
+  const LastDraw last = lacks_column ? LastDraw::kSkipped : LastDraw::kMade;
   Weight weight;
-  draw_panel<false>(plan, {points, first, 0}, {0, plan.size}, LastDraw::kMade, z, nullptr, weight);
+  draw_panel<false>(plan, {points, first, 0}, {0, plan.size}, last, z, nullptr, weight);
   return log_weight(plan, weight);
 }
 

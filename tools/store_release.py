@@ -34,6 +34,8 @@ def main() -> None:
     results = {name: samples.exercise(item) for name, item in objects.items()}
     results["program"] = samples.Program()(*samples.program_inputs())
     pickles = {name: pickle.dumps(item) for name, item in objects.items()}
+    layers = {name: item for name, item in objects.items() if isinstance(item, torch.nn.Module)}
+    torch.save({name: item.state_dict() for name, item in layers.items()}, folder / "states.pt")
     torch.save(pickles, folder / "pickles.pt")
     torch.save(results, folder / "results.pt")
     export(samples.Program(), folder / "program.pt2")

@@ -60,7 +60,54 @@ def objects():
         ),
         "density gradients": tm.dmnorm_grad(loc, None, sigma),
         "probability gradients": tm.pmnorm_grad(None, loc, None, sigma),
+        **_objects_since_format_2(loc, sigma),
     }
+
+
+def _objects_since_format_2(loc, sigma):
+    box, laws = tm.MultivariateNormalBox, torch.distributions
+    low_rank = tm.LowRank(numbers(4, 2), 1 + numbers(4).square())
+    student = tm.MultivariateStudentTBox(4.5, loc, sigma)
+    sd = sigma.diagonal().sqrt()
+    margins = [laws.Normal(loc[:, 0], 2.0), laws.Laplace(0.5, 1.0), laws.StudentT(5.0)]
+    counts = [laws.Poisson(2.0), laws.Bernoulli(0.3), laws.Binomial(3, 0.4), laws.Exponential(1.0)]
+    copula = tm.GaussianCopula(sigma / sd / sd[:, None], [*margins, laws.Cauchy(0.0, 1.0)])
+    truncated = box(loc, sigma).condition([0], [0.2]).truncate(-2, None)
+    mixed = class_with_pyro(box)(loc, sigma)
+    return {
+        "ep": tm.EP(pairs=False),
+        "low rank": low_rank,
+        "low-rank correlation": trained(tm.nn.LowRankCorrelation(4, 2)),
+        "low-rank covariance": trained(tm.nn.LowRankCovariance(4, 2)),
+        "unchecked probit": tm.nn.MultivariateProbitLoss(method=tm.EP(), validate=False),
+        "low-rank normal": box(loc, low_rank),
+        "conditioned low-rank normal": box(loc, low_rank).condition([1], numbers(2, 1)),
+        "twice conditioned": box(loc, sigma).condition([1], [0.4]).condition([0], numbers(1)),
+        "conditioned with pyro": mixed.condition([1], [0.4]),
+        "truncated with pyro": mixed.truncate(-2, None),
+        "student": student,
+        "student from a factor": tm.MultivariateStudentTBox(
+            3 + numbers(2), loc, scale_tril=torch.linalg.cholesky(sigma)
+        ),
+        "low-rank student": tm.MultivariateStudentTBox(7, loc, low_rank),
+        "conditioned student": student.condition([2], [0.4]).expand((3, 2)),
+        "marginalized student": student.marginalize([3, 0]),
+        "truncated after conditioning": truncated,
+        "truncated low rank": tm.TruncatedMultivariateNormal(loc, low_rank, -2, 3),
+        "truncated support": truncated.support,
+        "truncated bijection": laws.biject_to(truncated.support),
+        "gaussian copula": copula,
+        "gaussian copula of counts": tm.GaussianCopula(copula.correlation, counts).expand((2,)),
+        "copula support": copula.support,
+        "copula bijection": laws.biject_to(copula.support),
+        "low-rank gradients": tm.pmnorm_grad(None, loc, None, low_rank),
+    }
+
+
+def class_with_pyro(base):
+    from pyro.distributions.torch_distribution import TorchDistributionMixin
+
+    return type(base.__name__, (base, TorchDistributionMixin), {})
 
 
 def exercise(item):
@@ -68,8 +115,20 @@ def exercise(item):
     x, sigma = numbers(2, 4, phase=2.0), matrix(4)
     if isinstance(item, tuple):
         return [field for field in item if isinstance(field, torch.Tensor)]
-    if isinstance(item, (tm.GHK, tm.Gassmann)):
+    if isinstance(item, (tm.GHK, tm.Gassmann, tm.EP)):
         return [tm.pmnorm(None, x, None, sigma, method=item)]
+    if isinstance(item, tm.LowRank):
+        return [item.dense()]
+    if isinstance(item, torch.distributions.constraints.Constraint):
+        width = len(item.supports) if hasattr(item, "supports") else 3
+        return [item.check(3 * x[:, :width]).double()]
+    if isinstance(item, torch.distributions.Transform):
+        x = x[:, : 4 if hasattr(item, "transforms") else 3]
+        return [item(x), item.log_abs_det_jacobian(x, item(x))]
+    if isinstance(item, tm.nn.LowRankCorrelation):
+        return [item().dense().detach()]
+    if isinstance(item, tm.GaussianCopula):
+        return [item.log_prob(x.abs().round()), item.cdf(x.abs()), item.correlation]
     if isinstance(item, tm.marginals.Marginal):
         return [tm.pmnorm(None, x, None, sigma, marginal=[item] * 4)]
     if isinstance(item, tm.nn.Correlation):
@@ -93,7 +152,7 @@ def program_inputs():
 
 
 class Program(torch.nn.Module):
-    """Calls each operator of format 1 as that release did."""
+    """Calls each released operator as its release did."""
 
     def forward(self, x, mean, sigma):
         ops, names = torch.ops.torchmnorm, "upper mean sigma"
@@ -126,7 +185,67 @@ class Program(torch.nn.Module):
             *ops.truncated_moments(*truncated, 4096, 0),
             tm.pmnorm(None, x[:, 1:], mean, sigma, given_ind=[0], given_x=x[:, :1]),
             tm.dmnorm(x, mean, sigma, marginal=[tm.marginals.StudentT(4.0), None, None]),
+            *_operators_since_format_2(x, mean, sigma),
+            *_public_calls(x, mean, sigma),
         ]
+
+
+def _operators_since_format_2(x, mean, sigma):
+    ops, names, ones = torch.ops.torchmnorm, "upper mean sigma", torch.ones_like(x[:, 0])
+    auto, request = ("auto", [], 0.0, None), (52, True, True, False, False, False, names)
+    wide = torch.cat([x, x.sin(), x.cos()], 1)
+    packed = torch.stack([wide[0], 1 + wide[1].square()], 1)[None]
+    dense, low_rank = (None, x, mean[None], sigma[None], None), (None, wide, None, packed, None)
+    wanted, results = [False, True, False, True], []
+    for name, rows in (("probability", dense), ("low_rank_probability", low_rank)):
+        value = getattr(ops, name)(*rows, *auto, *request)[0]
+        gradient = getattr(ops, f"{name}_gradient")(ones, value, wanted, *rows, *auto, *request)
+        results += [value, *gradient]
+    every_row = (x - 2, x, mean.expand(2, 3), sigma.expand(2, 3, 3), None)
+    results += ops.probability_curvature(None, x, None, None, wanted, *every_row, *auto, *request)
+    density = (wide, None, packed, None, True, True, names)
+    results += ops.low_rank_density_gradient(ones, [True, False, True], *density)
+
+    df, shared = 4 + x[:, :1], (sigma[None], None, False, 52, *auto, True, False, True, names)
+    student = (None, x, mean[None], 0.3 * x, df, *shared, False)
+    wanted = [False, True, True, True, True, True]
+    results += ops.student_box_derivative(ones, wanted, 0, *[None] * 6, *student)
+    results += ops.student_box_derivative(ones, wanted, 1, None, x, None, None, df, None, *student)
+    quantile = (-x[:, :1].abs(), mean[None], df, *shared, True)
+    known = ops.equicoordinate_quantile(*quantile)[0]
+    results += ops.equicoordinate_quantile_derivative(
+        ones, known, [True] * 4, 0, *[None] * 4, *quantile
+    )
+    boxes = (x - 1, x + 1, mean[None], sigma[None], None, 52, True, names)
+    seeds = torch.arange(2)
+    return [
+        *results,
+        ops.truncated_reparameterize(x, seeds, *boxes),
+        ops.truncated_draw_gradient(x, [False, False, True, False], x, seeds, *boxes)[2],
+    ]
+
+
+def _public_calls(x, mean, sigma):
+    wide = torch.cat([x, x.sin(), x.cos()], 1)
+    low_rank = tm.LowRank(wide[:1].mT, 1 + wide[1].square())
+    labels = torch.where(wide > 0.5, math.nan, wide > 0)
+    loss, cut = tm.nn.MultivariateProbitLoss(), tm.TruncatedMultivariateNormal(mean, sigma, 0)
+    margins = [torch.distributions.Poisson(rate.exp(), validate_args=False) for rate in mean]
+    sd = sigma.diagonal().sqrt()
+    return [
+        tm.pmnorm(None, wide, None, low_rank.dense(), method="ep", log=True),
+        *tm.pmnorm(-3, wide, None, low_rank, complement=True, return_error=True),
+        tm.dmnorm(wide, None, low_rank),
+        tm.pmvt(None, x, mean, sigma, 4),
+        tm.pmvt(None, wide, None, low_rank, 4),
+        tm.qmnorm(0.9, mean, sigma),
+        tm.qmvt(0.9, None, low_rank, 5, tail="both"),
+        loss.predict_proba(x, sigma, labels[:, :3]),
+        loss.predict_proba(wide, low_rank, labels),
+        cut.mean,
+        cut.entropy(),
+        tm.GaussianCopula(sigma / sd / sd[:, None], margins).log_prob(x.abs().round()),
+    ]
 
 
 def schemas():

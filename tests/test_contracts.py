@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 import torchmnorm as tm
 from tests.helpers import INF, close, covariance, leaves, randn, some_marginals, tensor
 from tests.public_calls import CALLS, FIRST_ORDER_ONLY, inputs
-from torchmnorm._plumbing.transforms import grad, vjp
+from torchmnorm._runtime.transforms import grad, vjp
 
 each_call = pytest.mark.parametrize("name", CALLS)
 Box = tm.MultivariateNormalBox

@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 import torchmnorm as tm
 from tests.helpers import INF, close, leaves, mixed_box, randn, some_marginals, tensor
 from tests.reference import families, oracle
-from torchmnorm._call import Call
+from torchmnorm._functions.call import Call
 from torchmnorm._structures.low_rank import conditional_probabilities
 
 

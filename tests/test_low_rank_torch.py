@@ -9,8 +9,8 @@ from torch.utils.checkpoint import checkpoint
 import torchmnorm as tm
 from tests.helpers import INF, NAN, close, leaves, mixed_box, randn
 from tests.test_low_rank import factors, written_out
-from torchmnorm._formulas.low_rank import pack
 from torchmnorm._methods import BoxRequest
+from torchmnorm._ops.linalg.low_rank import pack
 
 
 def log_likelihood(x, sigma):

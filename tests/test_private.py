@@ -12,7 +12,7 @@ from torch.distributions import Bernoulli, LowRankMultivariateNormal, Multivaria
 from torch.utils.flop_counter import FlopCounterMode
 
 import torchmnorm as tm
-from torchmnorm._plumbing import private
+from torchmnorm._runtime import private
 
 PACKAGE = Path(tm.__file__).parent
 ONE = torch.ones(1)

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from tests.helpers import INF, NAN, tensor
-from torchmnorm._ops.special import Special
-from torchmnorm._plumbing.extension import run_kernel
+from torchmnorm._ops.special.normal import Special
+from torchmnorm._runtime.extension import run_kernel
 
 pytestmark = pytest.mark.kernels
 mp.mp.dps = 40

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import stats
 
 from tests.reference import allowed, gradient_error, stored_boxes
-from torchmnorm._plumbing import sobol
+from torchmnorm._runtime import sobol
 
 FOLDER = Path("build/portability")
 FLAGS = ["-std=c++20", "-O2", "-ffp-contract=off", "-fno-math-errno", "-Wno-psabi"]

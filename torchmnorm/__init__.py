@@ -1,17 +1,19 @@
 """Multivariate normal densities and box probabilities for PyTorch, with closed-form gradients."""
 
-from torchmnorm import bounds, marginals, nn
-from torchmnorm._copula.distribution import GaussianCopula
-from torchmnorm._distribution import MultivariateNormalBox
-from torchmnorm._functions import cmnorm, dmnorm, pmnorm, rmnorm
+from torchmnorm import _compat, bounds, marginals, nn  # noqa: F401
+from torchmnorm._distributions import divergence as _divergence  # noqa: F401
+from torchmnorm._distributions.copula import GaussianCopula
+from torchmnorm._distributions.normal import MultivariateNormalBox
+from torchmnorm._distributions.student import MultivariateStudentTBox
+from torchmnorm._distributions.truncated import TruncatedMultivariateNormal
+from torchmnorm._functions.normal import cmnorm, dmnorm, pmnorm, rmnorm
+from torchmnorm._functions.points import halton, richtmyer
+from torchmnorm._functions.row_gradients import dmnorm_grad, pmnorm_grad
+from torchmnorm._functions.student import dmvt, pmvt, qmnorm, qmvt, rmvt
 from torchmnorm._methods import EP, GHK, Gassmann
-from torchmnorm._plumbing.extension import show_config
-from torchmnorm._row_gradients import dmnorm_grad, pmnorm_grad
-from torchmnorm._sequences import halton, richtmyer
+from torchmnorm._runtime.extension import show_config
+from torchmnorm._runtime.version import __version__
 from torchmnorm._structures.low_rank import LowRank
-from torchmnorm._student import MultivariateStudentTBox, dmvt, pmvt, qmnorm, qmvt, rmvt
-from torchmnorm._truncated import TruncatedMultivariateNormal
-from torchmnorm._version import __version__
 
 __all__ = [
     "EP",

@@ -9,9 +9,9 @@ from torch import distributions as D
 import torchmnorm as tm
 from benchmarks.report import duration, ratio, table
 from benchmarks.workloads import best_times, with_gradient
-from torchmnorm._arguments import Reader
-from torchmnorm._checks import Checks
-from torchmnorm._copula.margins import read_margins
+from torchmnorm._inputs.arguments import Reader
+from torchmnorm._inputs.checks import Checks
+from torchmnorm._margins.reading import read_margins
 
 CORRELATION = torch.tensor([[1, 0.5, 0.3], [0.5, 1, 0.4], [0.3, 0.4, 1]], dtype=torch.float64)
 

@@ -9,11 +9,11 @@ from scipy import special, stats
 import torchmnorm as tm
 from tests.copula import exact
 from tests.helpers import INF, close, leaves, tensor
-from torchmnorm._arguments import Reader
-from torchmnorm._checks import Checks
-from torchmnorm._copula.margins import read_margins
-from torchmnorm._ops.margins import Kind, margin_scores
-from torchmnorm._ops.special import log_cdf
+from torchmnorm._inputs.arguments import Reader
+from torchmnorm._inputs.checks import Checks
+from torchmnorm._margins.reading import read_margins
+from torchmnorm._ops.special.margins import Kind, margin_scores
+from torchmnorm._ops.special.normal import log_cdf
 
 pytestmark = pytest.mark.kernels
 

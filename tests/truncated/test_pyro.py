@@ -10,7 +10,7 @@ import torch
 
 import torchmnorm as tm
 from tests.helpers import INF, close, equicorrelated
-from torchmnorm._pyro import class_for_child
+from torchmnorm._distributions.pyro_mixin import class_for_child
 
 pyro = pytest.importorskip("pyro")
 infer = pytest.importorskip("pyro.infer")

@@ -12,17 +12,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmnorm._formulas.low_rank import chain_to_factors, unpack, written_out
-from torchmnorm._limits import AUTO_QUADRATURE
-from torchmnorm._low_rank.density import raise_low_rank_fault
-from torchmnorm._ops.box import Probability, ProbabilityGradient
-from torchmnorm._plumbing import sobol
-from torchmnorm._plumbing.box_kernel import ARGUMENTS, INPUTS, method_of, request_of
-from torchmnorm._plumbing.extension import run_kernel
-from torchmnorm._plumbing.faults import warn_of_doubts
-from torchmnorm._plumbing.gradient import GradientOperator, ValueOperator
-from torchmnorm._plumbing.operator import Arguments, Gradients, Outputs, replace
-from torchmnorm._plumbing.rows import by_row, contiguous, matrix_index
+from torchmnorm._ops.box.kernel import ARGUMENTS, INPUTS, method_of, request_of
+from torchmnorm._ops.box.probability import Probability, ProbabilityGradient
+from torchmnorm._ops.density.low_rank import raise_low_rank_fault
+from torchmnorm._ops.linalg.low_rank import chain_to_factors, unpack, written_out
+from torchmnorm._runtime import sobol
+from torchmnorm._runtime.derivatives import GradientOperator, ValueOperator
+from torchmnorm._runtime.extension import run_kernel
+from torchmnorm._runtime.limits import AUTO_QUADRATURE
+from torchmnorm._runtime.operator import Arguments, Gradients, Outputs, replace
+from torchmnorm._runtime.report import warn_of_doubts
+from torchmnorm._runtime.rows import by_row, contiguous, matrix_index
 
 MAX_FACTOR_DRAWS = 2**20  # kMaxFactorDraws in csrc/api/low_rank.h
 MAX_CURVATURE_SIZE = 512  # second derivatives hold several m x m matrices for each row

@@ -13,15 +13,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmnorm._limits import MAX_DIMENSION
 from torchmnorm._low_rank.box import drawn_size, low_rank_probability
-from torchmnorm._low_rank.density import raise_low_rank_fault
 from torchmnorm._methods import Auto, BoxRequest
-from torchmnorm._plumbing import sobol
-from torchmnorm._plumbing.extension import run_kernel
-from torchmnorm._plumbing.operator import Arguments, Gradients, Operator, Outputs, doubles, replace
-from torchmnorm._plumbing.rows import TRUSTED, Merged, contiguous, count_rows, matrix_index
-from torchmnorm._plumbing.transforms import vjp
+from torchmnorm._ops.density.low_rank import raise_low_rank_fault
+from torchmnorm._runtime import sobol
+from torchmnorm._runtime.extension import run_kernel
+from torchmnorm._runtime.limits import MAX_DIMENSION
+from torchmnorm._runtime.operator import Arguments, Gradients, Operator, Outputs, doubles, replace
+from torchmnorm._runtime.rows import TRUSTED, Merged, contiguous, count_rows, matrix_index
+from torchmnorm._runtime.transforms import vjp
 
 _VECTORS = ("query_lower", "query_upper", "lower", "upper", "mean")
 _ENTRIES = 2**21  # of the boxes that one call differentiates

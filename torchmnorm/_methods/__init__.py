@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmnorm._arguments import read_choice
+from torchmnorm._inputs.arguments import read_choice
 from torchmnorm._methods.auto import Auto
 from torchmnorm._methods.base import BoxMethod, BoxRequest
 from torchmnorm._methods.ep import EP

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 
-from torchmnorm._limits import AUTO_QUADRATURE
 from torchmnorm._methods.base import BoxMethod, BoxRequest, Curvature, Routing, Solver
 from torchmnorm._methods.ghk import GHK
+from torchmnorm._runtime.limits import AUTO_QUADRATURE
 
 _DRAWS = GHK()
 

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from torchmnorm._plumbing.faults import DEFAULT_NAMES
+from torchmnorm._runtime.report import DEFAULT_NAMES
 
 
 class BoxRequest(NamedTuple):

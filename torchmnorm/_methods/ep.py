@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchmnorm._arguments import read_flag
+from torchmnorm._inputs.arguments import read_flag
 from torchmnorm._methods.base import BoxMethod, BoxRequest, Curvature, Options, Routing, Solver
 
 

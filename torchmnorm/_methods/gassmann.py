@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 
-from torchmnorm._limits import MAX_QUADRATURE
 from torchmnorm._methods.base import BoxMethod, BoxRequest, Routing, Solver
+from torchmnorm._runtime.limits import MAX_QUADRATURE
 
 
 @dataclasses.dataclass(frozen=True)

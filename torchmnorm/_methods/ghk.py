@@ -11,14 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmnorm._arguments import Reader, TensorLike, read_choice, read_flag, read_integer
-from torchmnorm._limits import (
-    AUTO_CLOSED_FORM,
-    AUTO_QUADRATURE,
-    MAX_CLOSED_FORM,
-    MAX_DRAWS,
-    MAX_RTOL_DRAWS,
-)
+from torchmnorm._inputs.arguments import Reader, TensorLike, read_choice, read_flag, read_integer
 from torchmnorm._methods.base import (
     BoxMethod,
     BoxRequest,
@@ -28,7 +21,14 @@ from torchmnorm._methods.base import (
     Routing,
     Solver,
 )
-from torchmnorm._plumbing import sobol
+from torchmnorm._runtime import sobol
+from torchmnorm._runtime.limits import (
+    AUTO_CLOSED_FORM,
+    AUTO_QUADRATURE,
+    MAX_CLOSED_FORM,
+    MAX_DRAWS,
+    MAX_RTOL_DRAWS,
+)
 
 # Exported programs hold places in these two.
 ORDERINGS = ("none", "mean", "variance")

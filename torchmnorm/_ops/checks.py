@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmnorm._plumbing.extension import run_kernel
-from torchmnorm._plumbing.faults import raise_fault
-from torchmnorm._plumbing.operator import LIBRARY, is_plain
-from torchmnorm._plumbing.rows import eigenvalue_tolerance
+from torchmnorm._runtime.extension import run_kernel
+from torchmnorm._runtime.operator import LIBRARY, is_plain
+from torchmnorm._runtime.report import raise_fault
+from torchmnorm._runtime.rows import eigenvalue_tolerance
 
 
 def _register(schema: str, check: Callable[..., None]) -> Callable[..., None]:

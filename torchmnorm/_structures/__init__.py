@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from torchmnorm._arguments import Reader, TensorLike
-from torchmnorm._checks import Checks
+from torchmnorm._inputs.arguments import Reader, TensorLike
+from torchmnorm._inputs.checks import Checks
 from torchmnorm._structures.base import Structure, StructuredMatrix
 from torchmnorm._structures.cholesky import Cholesky
 from torchmnorm._structures.dense import Dense

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
 
-from torchmnorm._arguments import Reader, broadcast_batches
-from torchmnorm._checks import Checks
-from torchmnorm._formulas.observed import log_density
+from torchmnorm._inputs.arguments import Reader, broadcast_batches
+from torchmnorm._inputs.checks import Checks
 from torchmnorm._methods import Method
-from torchmnorm._plumbing.box_kernel import BoxRequest
-from torchmnorm._plumbing.rows import TRUSTED
+from torchmnorm._ops.box.kernel import BoxRequest
+from torchmnorm._ops.box.observed import log_density
+from torchmnorm._runtime.rows import TRUSTED
 
 if TYPE_CHECKING:
     from torchmnorm._structures.dense import Dense

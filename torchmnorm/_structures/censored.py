@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchmnorm import _ops
-from torchmnorm._layout import Layout
-from torchmnorm._plumbing.operator import is_eager
-from torchmnorm._plumbing.rows import by_row, matrix_index
+from torchmnorm._inputs.layout import Layout
+from torchmnorm._ops.linalg.matrices import sweep
+from torchmnorm._runtime.operator import is_eager
+from torchmnorm._runtime.rows import by_row, matrix_index
 from torchmnorm._structures.base import SquareForm
 
 _BITS_AT_ONCE = 24  # of a pattern, which with a group's number must fit an int64
@@ -40,7 +40,7 @@ def sweep_by_pattern(
     """
     checks = dense.checks
     sigma, patterns, index = _group(layout.rows(observed, every=True), layout)
-    swept, log_determinant = _ops.sweep(
+    swept, log_determinant = sweep(
         sigma, patterns, dense.bits, validate=False, names=checks.names()
     )
     if checks.validate:

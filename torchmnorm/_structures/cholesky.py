@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchmnorm._checks import with_nan
-from torchmnorm._layout import apply_matrix
-from torchmnorm._plumbing.rows import DOUBLE_BITS
+from torchmnorm._inputs.checks import with_nan
+from torchmnorm._inputs.layout import apply_matrix
+from torchmnorm._runtime.rows import DOUBLE_BITS
 from torchmnorm._structures.base import SquareForm
 from torchmnorm._structures.dense import Dense, square_density
 

@@ -9,14 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmnorm import _ops
-from torchmnorm._arguments import Reader
-from torchmnorm._checks import Checks, with_nan
-from torchmnorm._formulas.observed import partly_observed, split_observed
-from torchmnorm._layout import Layout, apply_matrix, block
+from torchmnorm._inputs.arguments import Reader
+from torchmnorm._inputs.checks import Checks, with_nan
+from torchmnorm._inputs.layout import Layout, apply_matrix, block
 from torchmnorm._methods import Method, read_method
-from torchmnorm._plumbing.box_kernel import BoxRequest, integrate
-from torchmnorm._plumbing.rows import TRUSTED, by_row, symmetric
+from torchmnorm._ops.box import probability  # noqa: F401
+from torchmnorm._ops.box.kernel import BoxRequest, integrate
+from torchmnorm._ops.box.observed import partly_observed, split_observed
+from torchmnorm._ops.checks import require_covariance
+from torchmnorm._ops.density.dense import density
+from torchmnorm._ops.linalg.matrices import square_root, sweep
+from torchmnorm._runtime.rows import TRUSTED, by_row, symmetric
 from torchmnorm._structures.base import Observed, SquareForm
 from torchmnorm._structures.censored import sweep_by_pattern
 
@@ -31,7 +34,7 @@ class Dense(SquareForm):
         return reader.result(symmetric(self.matrices))
 
     def check(self) -> None:
-        _ops.require_covariance(self.matrices.detach(), self.bits, self.checks.names())
+        require_covariance(self.matrices.detach(), self.bits, self.checks.names())
 
     def variances(self) -> Tensor:
         return self.matrices.diagonal(0, -2, -1).double()
@@ -45,11 +48,11 @@ class Dense(SquareForm):
         return Dense(block(self.matrices, keep, keep), self.bits, self.checks)
 
     def _sweep(self, given: Sequence[int], checks: Checks) -> tuple[Tensor, Tensor]:
-        """See `_ops.sweep`."""
+        """See `sweep`."""
         layout, chosen = Layout(self.matrices), set(given)
         mask = torch.tensor([i in chosen for i in range(self.size)], device=layout.matrices.device)
         mask = mask.expand(layout.n, self.size)
-        found = _ops.sweep(layout.matrices, mask, self.bits, checks.validate, checks.names())
+        found = sweep(layout.matrices, mask, self.bits, checks.validate, checks.names())
         return layout.restore(found[0]), layout.restore(found[1])
 
     def condition(
@@ -127,7 +130,7 @@ class Dense(SquareForm):
     def square_root(self) -> tuple[Tensor, Tensor]:
         """R with R R' = sigma; and 1 where sigma is singular, 0 where not, NaN if invalid."""
         layout, checks = Layout(self.matrices), self.checks
-        found = _ops.square_root(layout.matrices, self.bits, checks.validate, checks.names())
+        found = square_root(layout.matrices, self.bits, checks.validate, checks.names())
         return layout.restore(found[0]), layout.restore(found[1])
 
     def correlate(self, noise: Tensor) -> Tensor:
@@ -147,4 +150,4 @@ def square_density(
     layout, checks = Layout(form.matrices, x, mean), form.checks
     rows = layout.rows(x), layout.optional(mean), layout.matrices, layout.index
     options = is_factor, form.bits, log, checks.validate, checks.names(name)
-    return layout.restore(_ops.density(*rows, *options))
+    return layout.restore(density(*rows, *options))

@@ -11,23 +11,23 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, LowRankMultivariateNormal
 
-from torchmnorm._arguments import Reader, broadcast_batches
-from torchmnorm._checks import Checks, with_nan
-from torchmnorm._formulas.low_rank import Regression, noise_sd, pack, product, written_out
-from torchmnorm._layout import Layout, apply_matrix, columns
-from torchmnorm._limits import AUTO_QUADRATURE, MAX_CLOSED_FORM, MAX_DIMENSION
+from torchmnorm._inputs.arguments import Reader, broadcast_batches
+from torchmnorm._inputs.checks import Checks, with_nan
+from torchmnorm._inputs.layout import Layout, apply_matrix, columns
 from torchmnorm._low_rank.box import MAX_FACTOR_DRAWS, drawn_size, low_rank_probability
-from torchmnorm._low_rank.density import NOT_POSITIVE, low_rank_density
 from torchmnorm._low_rank.query import low_rank_query
 from torchmnorm._methods import EP, GHK, BoxMethod, BoxRequest, Method, read_method
-from torchmnorm._plumbing.operator import is_eager
-from torchmnorm._plumbing.private import register_fields_as_pytree
-from torchmnorm._plumbing.rows import TRUSTED
+from torchmnorm._ops.density.low_rank import NOT_POSITIVE, low_rank_density
+from torchmnorm._ops.linalg.low_rank import Regression, noise_sd, pack, product, written_out
+from torchmnorm._runtime.limits import AUTO_QUADRATURE, MAX_CLOSED_FORM, MAX_DIMENSION
+from torchmnorm._runtime.operator import is_eager
+from torchmnorm._runtime.private import register_fields_as_pytree
+from torchmnorm._runtime.rows import TRUSTED
 from torchmnorm._structures.base import Observed, Structure, StructuredMatrix
 from torchmnorm._structures.dense import Dense
 
 if TYPE_CHECKING:
-    from torchmnorm._model import Model
+    from torchmnorm._models.normal import Model
 
 MAX_LOW_RANK_DIMENSION = 2**20
 # Up to this size, EP's exact pairs cost no more than a few times their series.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchmnorm._plumbing.rows import TRUSTED
+from torchmnorm._runtime.rows import TRUSTED
 from torchmnorm._structures.base import SquareForm
 from torchmnorm._structures.dense import Dense
 

@@ -18,10 +18,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchmnorm._plumbing.gradient import GradientOperator, ValueOperator
-from torchmnorm._plumbing.operator import Arguments, Gradients, Outputs, doubles, replace
-from torchmnorm._plumbing.private import saved_tensor_hooks_suspended
-from torchmnorm._plumbing.rows import Merged, by_row, matrix_index
+from torchmnorm._runtime.derivatives import GradientOperator, ValueOperator
+from torchmnorm._runtime.operator import Arguments, Gradients, Outputs, doubles, replace
+from torchmnorm._runtime.private import saved_tensor_hooks_suspended
+from torchmnorm._runtime.rows import Merged, by_row, matrix_index
 from torchmnorm._student.rows import take
 from torchmnorm._student.tuning import GROUP_ENTRIES
 

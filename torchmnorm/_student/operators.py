@@ -10,18 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmnorm._checks import Checks
-from torchmnorm._layout import Layout
+from torchmnorm._inputs.checks import Checks
+from torchmnorm._inputs.layout import Layout
 from torchmnorm._methods import Gassmann, Method, decode, read_method
-from torchmnorm._plumbing.operator import Arguments
-from torchmnorm._plumbing.rows import by_row
+from torchmnorm._numerics.special import log1mexp
+from torchmnorm._runtime.operator import Arguments
+from torchmnorm._runtime.rows import by_row
 from torchmnorm._structures import Structure
 from torchmnorm._student import quantile, tuning
 from torchmnorm._student.adaptive import AdaptiveDerivative, AdaptiveValue, RowFunction
 from torchmnorm._student.rows import Normals, pack
 from torchmnorm._student.scale.integrand import Integrand
 from torchmnorm._student.scale.probability import log_probability
-from torchmnorm._student.special import log1mexp
 
 _SHARED = (
     "Tensor sigma, Tensor? index, bool low_rank, int bits, str method, int[] options, float rtol, "

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmnorm._ops.special import log_quantile
+from torchmnorm._numerics.special import exprel, log1mexp, softplus
+from torchmnorm._ops.special.normal import log_quantile
 from torchmnorm._student import tuning
 from torchmnorm._student.roots import find_roots
 from torchmnorm._student.rows import Normals
 from torchmnorm._student.scale.integrand import Integrand
 from torchmnorm._student.scale.probability import log_probability
-from torchmnorm._student.special import exprel, log1mexp, softplus
 
 _LARGEST = 1e300  # a quantile beyond this is given as infinite
 _UNSOLVED = (

@@ -12,11 +12,11 @@ import math
 
 from torch import Tensor
 
-from torchmnorm._checks import Checks
-from torchmnorm._formulas import low_rank
+from torchmnorm._inputs.checks import Checks
 from torchmnorm._methods import BoxMethod
-from torchmnorm._model import Model
-from torchmnorm._plumbing.rows import TRUSTED
+from torchmnorm._models.normal import Model
+from torchmnorm._ops.linalg import low_rank
+from torchmnorm._runtime.rows import TRUSTED
 from torchmnorm._structures import Dense, Structure
 from torchmnorm._structures.low_rank import Factored
 

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmnorm._arguments import read_flag
+from torchmnorm._inputs.arguments import read_flag
 from torchmnorm._methods import Method, read_method
-from torchmnorm._model import Model
+from torchmnorm._models.normal import Model
 
 
 class ProbitLayer(torch.nn.Module):

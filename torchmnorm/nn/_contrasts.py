@@ -7,9 +7,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchmnorm._arguments import Reader, broadcast_batches
-from torchmnorm._checks import Checks
-from torchmnorm._plumbing.rows import TRUSTED
+from torchmnorm._inputs.arguments import Reader, broadcast_batches
+from torchmnorm._inputs.checks import Checks
+from torchmnorm._runtime.rows import TRUSTED
 from torchmnorm._structures import Dense, Structure, read_matrix
 from torchmnorm._structures.low_rank import LowRank
 

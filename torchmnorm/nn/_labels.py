@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmnorm._plumbing.extension import run_kernel
-from torchmnorm._plumbing.operator import Arguments, Gradients, Operator, Outputs, doubles, replace
+from torchmnorm._runtime.extension import run_kernel
+from torchmnorm._runtime.operator import Arguments, Gradients, Operator, Outputs, doubles, replace
 
 
 def _describe(target: Tensor, edges: Tensor | None, place: int) -> str:

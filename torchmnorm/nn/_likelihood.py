@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmnorm._limits import AUTO_QUADRATURE
 from torchmnorm._methods import Auto, Method, read_method
-from torchmnorm._model import Model
-from torchmnorm._plumbing.extension import run_kernel
-from torchmnorm._plumbing.operator import is_plain
-from torchmnorm._plumbing.rows import eigenvalue_tolerance
+from torchmnorm._models.normal import Model
+from torchmnorm._runtime.extension import run_kernel
+from torchmnorm._runtime.limits import AUTO_QUADRATURE
+from torchmnorm._runtime.operator import is_plain
+from torchmnorm._runtime.rows import eigenvalue_tolerance
 from torchmnorm._structures import Dense
 from torchmnorm.nn._base import gradients_again
 from torchmnorm.nn._labels import label_limits

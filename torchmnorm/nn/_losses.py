@@ -9,11 +9,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmnorm._arguments import Reader, TensorLike, broadcast_batches, read_choice, read_integer
-from torchmnorm._call import PER_COMPONENT
-from torchmnorm._checks import Checks, with_nan
+from torchmnorm._functions.call import PER_COMPONENT
+from torchmnorm._inputs.arguments import (
+    Reader,
+    TensorLike,
+    broadcast_batches,
+    read_choice,
+    read_integer,
+)
+from torchmnorm._inputs.checks import Checks, with_nan
 from torchmnorm._methods import Method
-from torchmnorm._model import Model
+from torchmnorm._models.normal import Model
 from torchmnorm._structures import MatrixLike, read_matrix
 from torchmnorm._structures.low_rank import MAX_LOW_RANK_DIMENSION
 from torchmnorm.nn._base import ProbitLayer

@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchmnorm._arguments import read_integer
-from torchmnorm._limits import MAX_DIMENSION
+from torchmnorm._inputs.arguments import read_integer
+from torchmnorm._runtime.limits import MAX_DIMENSION
 from torchmnorm._structures.low_rank import MAX_LOW_RANK_DIMENSION, LowRank
 from torchmnorm.nn._parametrisation import rounding_margin
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchmnorm._arguments import read_integer
-from torchmnorm._limits import MAX_DIMENSION
+from torchmnorm._inputs.arguments import read_integer
+from torchmnorm._runtime.limits import MAX_DIMENSION
 from torchmnorm.nn._parametrisation import learnable_matrix
 
 

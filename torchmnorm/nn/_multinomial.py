@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchmnorm._arguments import Reader, TensorLike, broadcast_batches
-from torchmnorm._call import PER_COMPONENT
-from torchmnorm._checks import Checks
+from torchmnorm._functions.call import PER_COMPONENT
+from torchmnorm._inputs.arguments import Reader, TensorLike, broadcast_batches
+from torchmnorm._inputs.checks import Checks
 from torchmnorm._methods import Method
-from torchmnorm._model import Model
-from torchmnorm._plumbing.operator import is_eager, is_plain
+from torchmnorm._models.normal import Model
+from torchmnorm._runtime.operator import is_eager, is_plain
 from torchmnorm._structures import MatrixLike, read_matrix
 from torchmnorm.nn._base import ProbitLayer, nan_where_invalid
 from torchmnorm.nn._contrasts import Noise, pick, read_noise

@@ -13,9 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmnorm._plumbing.extension import run_kernel
-from torchmnorm._plumbing.operator import is_plain
-from torchmnorm._plumbing.rows import symmetric
+from torchmnorm._runtime.extension import run_kernel
+from torchmnorm._runtime.operator import is_plain
+from torchmnorm._runtime.rows import symmetric
 from torchmnorm.nn._base import gradients_again
 
 # By hand: above it the product outweighs the operators, and the formula has BLAS and threads.

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchmnorm._arguments import broadcast_batches
-from torchmnorm._layout import Layout
+from torchmnorm._inputs.arguments import broadcast_batches
+from torchmnorm._inputs.layout import Layout
 from torchmnorm._methods import Method, read_method
-from torchmnorm._model import Model
-from torchmnorm._plumbing.rows import TRUSTED
+from torchmnorm._models.normal import Model
+from torchmnorm._runtime.rows import TRUSTED
 from torchmnorm._structures import Dense
 from torchmnorm._structures.low_rank import conditional_probabilities
 from torchmnorm.nn._base import nan_where_invalid

@@ -18,11 +18,10 @@ import torch
 from torch import Tensor
 
 from torchmnorm._methods import Auto, BoxRequest
-from torchmnorm._plumbing import sobol
-from torchmnorm._plumbing.box_kernel import integrate, method_of
-from torchmnorm._plumbing.extension import run_kernel
-from torchmnorm._plumbing.faults import Fault, raise_fault
-from torchmnorm._plumbing.operator import (
+from torchmnorm._ops.box.kernel import integrate, method_of
+from torchmnorm._runtime import sobol
+from torchmnorm._runtime.extension import run_kernel
+from torchmnorm._runtime.operator import (
     Arguments,
     Gradients,
     Operator,
@@ -31,8 +30,9 @@ from torchmnorm._plumbing.operator import (
     is_plain,
     replace,
 )
-from torchmnorm._plumbing.rows import Merged, contiguous, eigenvalue_tolerance, matrix_index
-from torchmnorm._plumbing.transforms import vjp
+from torchmnorm._runtime.report import Fault, raise_fault
+from torchmnorm._runtime.rows import Merged, contiguous, eigenvalue_tolerance, matrix_index
+from torchmnorm._runtime.transforms import vjp
 
 _ROWS = ("lower", "upper", "mean", "edges")
 # The entries of the largest tensor in one piece of the ratios: 16 MB.

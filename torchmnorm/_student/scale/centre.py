@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmnorm._numerics.special import softplus
 from torchmnorm._student.roots import find_roots
 from torchmnorm._student.scale.integrand import Integrand, log_falloff
-from torchmnorm._student.special import softplus
 
 
 class Centre(NamedTuple):

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmnorm._numerics.special import lgamma_remainder
 from torchmnorm._student.rows import Normals, take
-from torchmnorm._student.special import lgamma_remainder
 from torchmnorm._student.tuning import NARROW
 
 

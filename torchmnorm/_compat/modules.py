@@ -1,0 +1,1 @@
+"""The module paths that earlier releases wrote into pickles."""

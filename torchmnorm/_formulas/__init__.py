@@ -1,1 +1,0 @@
-"""Mathematics written with differentiable operators, from which higher derivatives follow."""

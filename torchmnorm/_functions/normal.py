@@ -1,0 +1,186 @@
+"""The paper's functions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Literal, overload
+
+import torch
+from torch import Tensor
+
+from torchmnorm._functions.call import Call
+from torchmnorm._inputs.arguments import Indices, TensorLike, read_flag
+from torchmnorm._margins.laws import Marginal
+from torchmnorm._methods import Method
+from torchmnorm._structures import MatrixLike
+
+MarginalList = Sequence[Marginal | None]
+
+
+def dmnorm(
+    x: TensorLike,
+    mean: TensorLike | None,
+    sigma: MatrixLike,
+    *,
+    given_ind: Indices | None = None,
+    marginal: MarginalList | None = None,
+    log: bool = False,
+    validate: bool = True,
+) -> Tensor:
+    """The multivariate normal density, or that of some components given the others.
+
+    Args:
+        x: The points, ``(..., m)``, given components included.
+        mean: ``(..., m)``, or ``None`` for zero.
+        sigma: The covariance matrix, ``(..., m, m)``, or a `LowRank`.
+        given_ind: Indices or a boolean mask of the components of ``x`` to condition on.
+        marginal: ``m`` objects from `torchmnorm.marginals`, joined by a Gaussian copula.
+        log: Give the log density.
+        validate: Raise ``ValueError`` for a bad row. If ``False``, that row is NaN.
+
+    Returns:
+        A tensor of the broadcast batch shape ``(...)``.
+
+    Example:
+        >>> sigma = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+        >>> tm.dmnorm([[0, 0], [1, -1]], None, sigma, log=True)
+        tensor([-1.6940, -3.6940])
+    """
+    call = Call(mean, sigma, given_ind, marginal, validate=validate).with_point(x)
+    return call.reader.result(call.density(log=read_flag("log", log)))
+
+
+@overload
+def pmnorm(
+    lower: TensorLike | None,
+    upper: TensorLike | None,
+    mean: TensorLike | None,
+    sigma: MatrixLike,
+    *,
+    return_error: Literal[False] = False,
+    **options: Any,
+) -> Tensor: ...
+
+
+@overload
+def pmnorm(
+    lower: TensorLike | None,
+    upper: TensorLike | None,
+    mean: TensorLike | None,
+    sigma: MatrixLike,
+    *,
+    return_error: Literal[True],
+    **options: Any,
+) -> tuple[Tensor, Tensor]: ...
+
+
+def pmnorm(  # type: ignore[misc]
+    lower: TensorLike | None,
+    upper: TensorLike | None,
+    mean: TensorLike | None,
+    sigma: MatrixLike,
+    *,
+    given_ind: Indices | None = None,
+    given_x: TensorLike | None = None,
+    marginal: MarginalList | None = None,
+    log: bool = False,
+    complement: bool = False,
+    method: Method = "auto",
+    return_error: bool = False,
+    validate: bool = True,
+) -> Tensor | tuple[Tensor, Tensor]:
+    """P(lower <= X <= upper), or that of some components given the values of ``g`` others.
+
+    Args:
+        lower: ``(..., m - g)``, for the components that are not given, in increasing order.
+            ``None`` is unbounded, a scalar serves every component, any entry may be infinite.
+        upper: The same.
+        mean: ``(..., m)``, or ``None`` for zero.
+        sigma: The covariance matrix, ``(..., m, m)``, or a `LowRank`. It may be singular.
+        given_ind: ``g`` distinct indices in any order, or a boolean mask.
+        given_x: Their values, ``(..., g)``, in the order of ``given_ind``.
+        marginal: ``m`` objects from `torchmnorm.marginals`, joined by a Gaussian copula.
+        log: Give log P, which stays right where P is below the smallest float.
+        complement: Give 1 - P, or log(1 - P), to relative accuracy however near P is to 1.
+        method: ``"auto"`` takes quadrature up to five bounded components, and above that
+            expectation propagation or draws, row by row. The others are ``"gassmann"``, ``"ep"``,
+            ``"ghk"``, a `Gassmann`, an `EP` or a `GHK`.
+        return_error: Give ``(value, error)``. ``error`` bounds the absolute error of ``value`` in
+            at least 95% of rows, and takes no gradient. With draws it takes eight times as many.
+        validate: Raise ``ValueError`` for a bad row. If ``False``, that row is NaN.
+
+    Returns:
+        A tensor of the broadcast batch shape ``(...)``, or two.
+
+    Example:
+        >>> sigma = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+        >>> tm.pmnorm(None, [[0, 0], [-30, -30]], None, sigma, log=True)
+        tensor([  -1.0986, -607.6905])
+        >>> tm.pmnorm(-1, 1, None, sigma, given_ind=[0], given_x=[2.0])
+        tensor(0.4895)
+    """
+    call = Call(mean, sigma, given_ind, marginal, validate=validate)
+    call = call.with_box(lower, upper, given_x)
+    return_error = read_flag("return_error", return_error)
+    value, error = call.box(method, log=log, complement=complement, error=return_error)
+    if return_error:
+        return call.reader.result(value), call.rounded_error(value, error)
+    return call.reader.result(value)
+
+
+def cmnorm(
+    mean: TensorLike | None, sigma: MatrixLike, given_ind: Indices, given_x: TensorLike
+) -> tuple[Tensor, Any]:
+    """The mean and covariance of the other components, in increasing order, given ``g`` of them.
+
+    Args:
+        mean: ``(..., m)``, or ``None`` for zero.
+        sigma: The covariance matrix, ``(..., m, m)``, or a `LowRank`.
+        given_ind: ``g`` distinct indices in any order, or a boolean mask.
+        given_x: Their values, ``(..., g)``, in the order of ``given_ind``.
+
+    Returns:
+        The mean, ``(..., m - g)``, and the covariance, ``(..., m - g, m - g)``. The covariance does
+        not depend on the given values, and keeps the batch shape and the type of ``sigma``.
+
+    Example:
+        >>> tm.cmnorm(None, torch.tensor([[1.0, 0.5], [0.5, 1.0]]), [0], [2.0])
+        (tensor([1.]), tensor([[0.7500]]))
+    """
+    call = Call(mean, sigma, given_ind).with_given(given_x)
+    model = call.conditional()
+    if not call.given:
+        model.check()
+    return call.reader.result(model.full_mean().clone()), model.matrix.result(call.reader)
+
+
+def rmnorm(
+    n: int,
+    mean: TensorLike | None,
+    sigma: MatrixLike,
+    *,
+    given_ind: Indices | None = None,
+    given_x: TensorLike | None = None,
+    marginal: MarginalList | None = None,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Random draws, differentiable in every parameter.
+
+    Args:
+        n: The number of draws for each row.
+        mean: ``(..., m)``, or ``None`` for zero.
+        sigma: The covariance matrix, ``(..., m, m)``, or a `LowRank`. It may be singular.
+        given_ind: ``g`` distinct indices in any order, or a boolean mask.
+        given_x: Their values, ``(..., g)``, in the order of ``given_ind``.
+        marginal: ``m`` objects from `torchmnorm.marginals`, joined by a Gaussian copula.
+        generator: The source of randomness; by default torch's global one.
+
+    Returns:
+        A tensor ``(n, ..., m - g)`` of the components that are not given.
+
+    Example:
+        >>> tm.rmnorm(1000, torch.zeros(7, 3), torch.eye(3)).shape
+        torch.Size([1000, 7, 3])
+    """
+    call = Call(mean, sigma, given_ind, marginal).with_given(given_x)
+    return call.draw(call.conditional(), n, generator)

@@ -1,0 +1,179 @@
+"""Per-row gradients: what sandwich and outer-product standard errors need."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmnorm._functions.call import Call, Tensors
+from torchmnorm._functions.normal import MarginalList
+from torchmnorm._inputs.arguments import Indices, TensorLike, read_choice, read_flag
+from torchmnorm._inputs.checks import with_nan
+from torchmnorm._methods import Method
+from torchmnorm._runtime.transforms import vjp
+from torchmnorm._structures import MatrixLike
+
+MarginalGradients = tuple[Tensor | None, ...] | None
+
+
+class DensityGradients(NamedTuple):
+    """What `dmnorm_grad` gives."""
+
+    value: Tensor
+    x: Tensor | None
+    mean: Tensor | None
+    sigma: Any  # a tensor, a LowRank or None
+    marginal: MarginalGradients
+
+
+class ProbabilityGradients(NamedTuple):
+    """What `pmnorm_grad` gives."""
+
+    value: Tensor
+    lower: Tensor | None
+    upper: Tensor | None
+    given_x: Tensor | None
+    mean: Tensor | None
+    sigma: Any  # a tensor, a LowRank or None
+    marginal: MarginalGradients
+    error: Tensor | None
+
+
+def _read_wanted(wrt: Any, fields: Sequence[str]) -> list[str]:
+    if wrt is not None and not isinstance(wrt, (str, list, tuple, set, frozenset)):
+        raise TypeError(f"wrt must hold names from {tuple(fields)}, and is {wrt!r}")
+    wrt = fields if wrt is None else [wrt] if isinstance(wrt, str) else wrt
+    return [read_choice("wrt", name, fields) for name in wrt]
+
+
+def _own_tensors(call: Call, wanted: Sequence[str]) -> tuple[Tensors, Tensors]:
+    """Each row's own view of the wanted vectors, and of the matrix's tensors."""
+    batch, vectors, rest = call.batch(), dict(call.vectors), call.m - len(call.given)
+    absent = {"mean": (call.m, 0), "lower": (rest, -math.inf), "upper": (rest, math.inf)}
+    for name, (size, fill) in absent.items():
+        if name in wanted and name not in vectors:
+            vectors[name] = call.matrix.new_zeros(size) + fill
+    own_vectors = {
+        name: vector.expand(*batch, vector.shape[-1])
+        for name, vector in vectors.items()
+        if name.split("[")[0] in wanted and vector.shape[-1] > 0
+    }
+    own_matrix = {
+        name: tensor.expand(*batch, *tensor.shape[-call.matrix.AXES[name] :])
+        for name, tensor in call.matrix.tensors().items()
+        if "sigma" in wanted
+    }
+    return own_vectors, own_matrix
+
+
+def _row_gradients(
+    call: Call, evaluate: Callable[[Call], Any], wrt: Any, fields: Sequence[str]
+) -> tuple[Tensor, Tensor, list[Any]]:
+    """The value, the error and the `fields`, from one backward pass."""
+    wanted = _read_wanted(wrt, fields)
+    vectors, matrix = _own_tensors(call, wanted)
+    if vectors or matrix:
+        value, pullback, error = vjp(
+            lambda *own: evaluate(call.with_tensors(*own)), vectors, matrix, has_aux=True
+        )
+        vectors, matrix = pullback(torch.ones_like(value))
+    else:
+        value, error = evaluate(call)
+    bad = call.matrix.checks.nan_entries(value[..., None])
+    found: dict[str, Any] = {
+        name: call.reader.result(with_nan(gradient, bad, axes=1, result_axes=1))
+        for name, gradient in vectors.items()
+    }
+    if matrix:
+        axes = call.matrix.AXES
+        matrix = {k: with_nan(g, bad, axes=1, result_axes=axes[k]) for k, g in matrix.items()}
+        found["sigma"] = call.matrix.gradient_result(call.reader, matrix)
+    if "marginal" in wanted:
+        found["marginal"] = tuple(found.get(f"marginal[{i}]") for i in range(call.m))
+    return value, error, [found.get(name) for name in fields]
+
+
+def dmnorm_grad(
+    x: TensorLike,
+    mean: TensorLike | None,
+    sigma: MatrixLike,
+    *,
+    given_ind: Indices | None = None,
+    marginal: MarginalList | None = None,
+    log: bool = False,
+    validate: bool = True,
+    wrt: str | Sequence[str] | None = None,
+) -> DensityGradients:
+    """`dmnorm` with one gradient per row, even for an argument that the rows share.
+
+    Args:
+        wrt: The fields to compute, from ``"x"``, ``"mean"``, ``"sigma"`` and ``"marginal"``; the
+            others are ``None``. By default, all. The other arguments are those of `dmnorm`.
+
+    Returns:
+        ``value`` ``(...)``, ``x`` and ``mean`` ``(..., m)``, ``sigma`` ``(..., m, m)``, and
+        ``marginal``, with one entry per component: ``(..., k)`` for ``k`` parameters, or ``None``.
+
+    Example:
+        >>> tm.dmnorm_grad([[1, 0], [0, 2]], None, torch.eye(2), log=True).mean
+        tensor([[1., 0.],
+                [0., 2.]])
+    """
+    call = Call(mean, sigma, given_ind, marginal, validate=validate).with_point(x)
+    log = read_flag("log", log)
+    value, _, gradients = _row_gradients(
+        call, lambda own: (own.density(log=log), []), wrt, DensityGradients._fields[1:]
+    )
+    return DensityGradients(call.reader.result(value), *gradients)
+
+
+def pmnorm_grad(
+    lower: TensorLike | None,
+    upper: TensorLike | None,
+    mean: TensorLike | None,
+    sigma: MatrixLike,
+    *,
+    given_ind: Indices | None = None,
+    given_x: TensorLike | None = None,
+    marginal: MarginalList | None = None,
+    log: bool = False,
+    complement: bool = False,
+    method: Method = "auto",
+    return_error: bool = False,
+    validate: bool = True,
+    wrt: str | Sequence[str] | None = None,
+) -> ProbabilityGradients:
+    """`pmnorm` with one gradient per row, even for an argument that the rows share.
+
+    Args:
+        wrt: The fields to compute, from ``"lower"``, ``"upper"``, ``"given_x"``, ``"mean"``,
+            ``"sigma"`` and ``"marginal"``; the others are ``None``. By default, all. The other
+            arguments are those of `pmnorm`.
+
+    Returns:
+        ``value`` ``(...)``, ``lower`` and ``upper`` ``(..., m - g)``, ``given_x`` ``(..., g)``,
+        ``mean`` ``(..., m)``, ``sigma`` ``(..., m, m)``, ``marginal`` as for `dmnorm_grad`, and
+        with ``return_error`` the value's ``error``.
+
+    Example:
+        >>> gradients = tm.pmnorm_grad(None, torch.zeros(100, 2), None, torch.eye(2), log=True)
+        >>> gradients.sigma.shape, gradients.upper[0]
+        (torch.Size([100, 2, 2]), tensor([0.7979, 0.7979]))
+    """
+    call = Call(mean, sigma, given_ind, marginal, validate=validate)
+    call = call.with_box(lower, upper, given_x)
+    return_error = read_flag("return_error", return_error)
+
+    def evaluate(own: Call) -> tuple[Tensor, Any]:
+        value, error = own.box(method, log=log, complement=complement, error=return_error)
+        return value, error if return_error else []
+
+    value, error, gradients = _row_gradients(
+        call, evaluate, wrt, ProbabilityGradients._fields[1:-1]
+    )
+    gradients.append(call.rounded_error(value, error) if return_error else None)
+    return ProbabilityGradients(call.reader.result(value), *gradients)

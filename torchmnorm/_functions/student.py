@@ -1,0 +1,274 @@
+"""The functions of Student's t, and the equicoordinate quantiles."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, overload
+
+import torch
+from torch import Tensor
+
+from torchmnorm._functions.call import PER_COMPONENT, Call
+from torchmnorm._inputs.arguments import TensorLike, read_choice, read_flag
+from torchmnorm._methods import Method
+from torchmnorm._models.student import StudentModel
+from torchmnorm._structures import MatrixLike
+from torchmnorm._student.operators import call_on_rows, equicoordinate_quantile
+
+_TAILS = ("lower", "upper", "both")
+
+
+def _call(mean: Any, sigma: Any, validate: Any, **scalars: Any) -> Call:
+    """The `scalars` have one number a row, and join the call as vectors of length 1."""
+    call = Call(mean, sigma, validate=validate)
+    for name, value in scalars.items():
+        call.vectors[name] = call.reader.tensor(name, value)[..., None]
+    return call
+
+
+def _model(call: Call) -> StudentModel:
+    return StudentModel(call.model(), call.vectors["df"][..., 0])
+
+
+def dmvt(
+    x: TensorLike,
+    mean: TensorLike | None,
+    sigma: MatrixLike,
+    df: TensorLike,
+    *,
+    log: bool = False,
+    validate: bool = True,
+) -> Tensor:
+    """The density of the multivariate Student's t.
+
+    Args:
+        x: The points, ``(..., m)``.
+        mean: The location, ``(..., m)``, or ``None`` for zero.
+        sigma: The scale matrix, ``(..., m, m)`` or a `LowRank`. The covariance is
+            ``sigma * df / (df - 2)``.
+        df: The degrees of freedom, ``(...)``: any number above 0, and ``inf`` for the normal.
+        log: Give the log density.
+        validate: Raise ``ValueError`` for a bad row. If ``False``, that row is NaN.
+
+    Returns:
+        A tensor of the broadcast batch shape ``(...)``.
+
+    Example:
+        >>> tm.dmvt([1, -1], None, torch.eye(2), [1, 4, math.inf], log=True)
+        tensor([-3.4858, -3.0543, -2.8379])
+    """
+    call = _call(mean, sigma, validate, df=df).with_point(x)
+    return call.reader.result(_model(call).density(call.vectors["x"], log=read_flag("log", log)))
+
+
+@overload
+def pmvt(
+    lower: TensorLike | None,
+    upper: TensorLike | None,
+    mean: TensorLike | None,
+    sigma: MatrixLike,
+    df: TensorLike,
+    *,
+    return_error: Literal[False] = False,
+    **options: Any,
+) -> Tensor: ...
+
+
+@overload
+def pmvt(
+    lower: TensorLike | None,
+    upper: TensorLike | None,
+    mean: TensorLike | None,
+    sigma: MatrixLike,
+    df: TensorLike,
+    *,
+    return_error: Literal[True],
+    **options: Any,
+) -> tuple[Tensor, Tensor]: ...
+
+
+def pmvt(  # type: ignore[misc]
+    lower: TensorLike | None,
+    upper: TensorLike | None,
+    mean: TensorLike | None,
+    sigma: MatrixLike,
+    df: TensorLike,
+    *,
+    delta: TensorLike | None = None,
+    log: bool = False,
+    complement: bool = False,
+    method: Method = "auto",
+    return_error: bool = False,
+    validate: bool = True,
+) -> Tensor | tuple[Tensor, Tensor]:
+    """P(lower <= X <= upper) for the multivariate Student's t, ``X = mean + (Z + delta) / S``.
+
+    Z is normal with mean 0 and covariance ``sigma``, and ``df * S**2`` is chi-squared.
+
+    Args:
+        lower: ``(..., m)``. ``None`` is unbounded, a scalar serves every component, and any entry
+            may be infinite.
+        upper: The same.
+        mean: The location, ``(..., m)``, or ``None`` for zero.
+        sigma: The scale matrix, ``(..., m, m)`` or a `LowRank`. It may be singular.
+        df: The degrees of freedom, ``(...)``: any number above 0, and ``inf`` for the normal.
+        delta: The noncentrality, ``(..., m)``, or ``None`` for zero.
+        log: Give the logarithm, which stays right far into the tails.
+        complement: Give 1 - P, to relative accuracy.
+        method: For the normal probabilities at each scale, as in `pmnorm`.
+        return_error: Give ``(value, error)``, as in `pmnorm`.
+        validate: Raise ``ValueError`` for a bad row. If ``False``, that row is NaN.
+
+    Returns:
+        A tensor of the broadcast batch shape ``(...)``, or two.
+
+    Example:
+        >>> sigma = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+        >>> tm.pmvt(None, 1.0, None, sigma, df=[1, 5, math.inf])
+        tensor([0.6350, 0.7170, 0.7452])
+        >>> tm.pmvt(-2.5, 2.5, None, sigma, 10, delta=[3, 0], complement=True)  # a test's power
+        tensor(0.6974)
+    """
+    call = _call(mean, sigma, validate, df=df)
+    if delta is not None:
+        call.vectors["delta"] = call.reader.vector("delta", delta, call.m, PER_COMPONENT)
+    vectors = call.with_box(lower, upper).vectors
+    return_error = read_flag("return_error", return_error)
+    value, error = _model(call).box(
+        vectors.get("lower"),
+        vectors.get("upper"),
+        method,
+        log=read_flag("log", log),
+        complement=read_flag("complement", complement),
+        error=return_error,
+        delta=vectors.get("delta"),
+    )
+    if return_error:
+        return call.reader.result(value), call.rounded_error(value, error)
+    return call.reader.result(value)
+
+
+def rmvt(
+    n: int,
+    mean: TensorLike | None,
+    sigma: MatrixLike,
+    df: TensorLike,
+    *,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Draws from the multivariate Student's t, differentiable in every parameter, ``df`` too.
+
+    Args:
+        n: The number of draws for each row.
+        mean: The location, ``(..., m)``, or ``None`` for zero.
+        sigma: The scale matrix, ``(..., m, m)`` or a `LowRank`. It may be singular.
+        df: The degrees of freedom, ``(...)``: any number above 0, and ``inf`` for the normal.
+        generator: The source of randomness; by default torch's global one.
+
+    Returns:
+        A tensor ``(n, ..., m)``.
+
+    Example:
+        >>> tm.rmvt(1000, None, torch.eye(3), df=[2.5, 10]).shape
+        torch.Size([1000, 2, 3])
+    """
+    call = _call(mean, sigma, validate=True, df=df).with_given(None)
+    return call.draw(_model(call), n, generator)
+
+
+def _quantile(call: Call, tail: Any, method: Method, *, complement: Any, log: Any) -> Tensor:
+    tail, log = read_choice("tail", tail, _TAILS), read_flag("log", log)
+    vectors = call.with_given(None).vectors
+    model, p = call.model(), vectors["p"]
+    if log:
+        model.require(p[..., 0] <= 0, "with log=True, p must be at most 0, and is not in row {row}")
+    else:
+        model.require(((p >= 0) & (p <= 1))[..., 0], "p must be in [0, 1], and is not in row {row}")
+    if "df" in vectors:
+        _model(call).check_df()
+    sign = -1 if tail == "upper" else 1  # all X >= q is all -X <= -q
+    q, _ = call_on_rows(
+        equicoordinate_quantile,
+        [p, sign * model.full_mean(), vectors.get("df")],
+        model.matrix,
+        method,
+        log=log,
+        complement=read_flag("complement", complement),
+        two_sided=tail == "both",
+    )
+    return call.reader.result(sign * q)
+
+
+def qmnorm(
+    p: TensorLike,
+    mean: TensorLike | None,
+    sigma: MatrixLike,
+    *,
+    tail: str = "lower",
+    complement: bool = False,
+    log: bool = False,
+    method: Method = "auto",
+    validate: bool = True,
+) -> Tensor:
+    """The equicoordinate quantile of a multivariate normal: the q at which P(all X <= q) = p.
+
+    It is differentiable in ``p``, ``mean`` and ``sigma``.
+
+    Args:
+        p: The probability, ``(...)``, from 0 to 1.
+        mean: ``(..., m)``, or ``None`` for zero.
+        sigma: The covariance matrix, ``(..., m, m)`` or a `LowRank`. It may be singular.
+        tail: ``"lower"`` for all X <= q, ``"upper"`` for all X >= q, ``"both"`` for all |X| <= q.
+        complement: ``p`` is 1 - P, such as the level of a test.
+        log: ``p`` is a logarithm.
+        method: For the probabilities, as in `pmnorm`.
+        validate: Raise ``ValueError`` for a bad row. If ``False``, that row is NaN.
+
+    Returns:
+        A tensor of the broadcast batch shape ``(...)``.
+
+    Example:
+        >>> sigma = 0.5 + 0.5 * torch.eye(3)
+        >>> tm.qmnorm([0.05, 5e-8], None, sigma, tail="both", complement=True)
+        tensor([2.3490, 5.6433])
+    """
+    call = _call(mean, sigma, validate, p=p)
+    return _quantile(call, tail, method, complement=complement, log=log)
+
+
+def qmvt(
+    p: TensorLike,
+    mean: TensorLike | None,
+    sigma: MatrixLike,
+    df: TensorLike,
+    *,
+    tail: str = "lower",
+    complement: bool = False,
+    log: bool = False,
+    method: Method = "auto",
+    validate: bool = True,
+) -> Tensor:
+    """The equicoordinate quantile of Student's t: the q at which P(all X <= q) = p.
+
+    It is differentiable in ``p``, ``mean``, ``sigma`` and ``df``.
+
+    Args:
+        p: The probability, ``(...)``, from 0 to 1.
+        mean: The location, ``(..., m)``, or ``None`` for zero.
+        sigma: The scale matrix, ``(..., m, m)`` or a `LowRank`. It may be singular.
+        df: The degrees of freedom, ``(...)``: any number above 0, and ``inf`` for the normal.
+        tail: ``"lower"`` for all X <= q, ``"upper"`` for all X >= q, ``"both"`` for all |X| <= q.
+        complement: ``p`` is 1 - P, such as the level of a test.
+        log: ``p`` is a logarithm.
+        method: For the normal probabilities at each scale, as in `pmnorm`.
+        validate: Raise ``ValueError`` for a bad row. If ``False``, that row is NaN.
+
+    Returns:
+        A tensor of the broadcast batch shape ``(...)``.
+
+    Example:
+        >>> sigma = 0.5 + 0.5 * torch.eye(3)  # Dunnett's test of three treatments
+        >>> tm.qmvt(0.95, None, sigma, df=[10, 20], tail="both")
+        tensor([2.7590, 2.5403])
+    """
+    call = _call(mean, sigma, validate, p=p, df=df)
+    return _quantile(call, tail, method, complement=complement, log=log)

@@ -1,0 +1,1 @@
+"""The models that the functions, distributions and layers share."""

@@ -1,0 +1,191 @@
+"""Student's t as a normal model and a scale: X = mean + unit * Z / S, with df S^2 chi-squared.
+
+Given k components at a squared Mahalanobis distance Q, the others are t again, with df + k degrees
+of freedom and their scale matrix times (df + Q) / (df + k). `unit` holds the root of that factor,
+so that the rows go on sharing one matrix.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmnorm._inputs.arguments import broadcast_batches
+from torchmnorm._inputs.checks import detached_where, with_nan
+from torchmnorm._methods import Method
+from torchmnorm._models.normal import Model, split_censored
+from torchmnorm._numerics.special import digamma_remainder, exprel, log_gamma_ratio
+from torchmnorm._ops.special.normal import LOG_SQRT_2PI
+from torchmnorm._student.operators import call_on_rows, student_box
+from torchmnorm._student.scale.integrand import origin_for, scaled_limit
+
+_NORMAL_DF = 1e200  # stands for infinity in the closed forms, which then round to the normal's
+_BAD_DF = "df must be above 0, and is not in row {row}; for the normal use inf"
+
+
+class StudentModel:
+    """`df` and `unit` have the batch's axes alone. A `unit` of None is 1."""
+
+    def __init__(self, normal: Model, df: Tensor, unit: Tensor | None = None) -> None:
+        self.normal = normal
+        self.df = df.double()
+        self.unit = unit
+
+    @property
+    def size(self) -> int:
+        return self.normal.size
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        unit = () if self.unit is None else self.unit.shape
+        return broadcast_batches({"loc": self.normal.batch, "df": self.df.shape, "given_x": unit})
+
+    def check_df(self) -> None:
+        self.normal.require(self.df > 0, _BAD_DF)
+
+    def check(self) -> None:
+        self.check_df()
+        self.normal.check()
+
+    def finite_df(self) -> Tensor:
+        """For the closed forms. A bad row has 1 here, and gets its NaN from `marked`."""
+        self.check_df()
+        return torch.where(self.df > 0, self.df, 1).clamp(max=_NORMAL_DF)
+
+    def marked(self, result: Tensor, axes: int = 0) -> Tensor:
+        if self.normal.checks.validate:
+            return result
+        return with_nan(result, ~(self.df[..., None] > 0), axes=1, result_axes=axes)
+
+    def _log_unit(self) -> Any:
+        return 0.0 if self.unit is None else self.unit.log()
+
+    def _log_growth(self, distance: Tensor, size: Tensor) -> Tensor:
+        """log(1 + Q / df), where Q = distance * (size / unit)^2 may overflow."""
+        root = self.finite_df().sqrt() * (1 if self.unit is None else self.unit)
+        moderate = torch.minimum(size, 1e50 * root.detach())
+        ratio = moderate / root
+        return (ratio * ratio * distance).log1p() + 2 * (size / moderate).log()
+
+    def _log_density(self, log_peak: Tensor, log_growth: Tensor, count: Any) -> Tensor:
+        """Of `count` components, from the normal's log density at its mean."""
+        df = self.finite_df()
+        constant = log_gamma_ratio(0.5 * df, 0.5 * count) - count * self._log_unit()
+        return log_peak + constant - 0.5 * (df + count) * log_growth
+
+    def _measure(self, x: Tensor, name: str) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The normal's log density at its mean, log(1 + Q / df) at x, and the bad rows."""
+        matrix, checks = self.normal.matrix, self.normal.checks
+        self.normal.check_mean()
+        deviation, bad = checks.finite_part(x - self.normal.full_mean())
+        log_peak = matrix.density(matrix.new_zeros(self.size), None, log=True, name=name)
+        # Q is a difference of two log densities, which keeps its digits where it is near 1.
+        inverse_sd = (log_peak.detach() / self.size).exp()
+        size = (deviation.detach().abs().amax(-1) * inverse_sd).nan_to_num(1).clamp(min=1e-8)
+        log_density = matrix.density(deviation / size[..., None], None, log=True, name=name)
+        distance, invalid = checks.finite_part(2 * (log_peak - log_density)[..., None])
+        if invalid is not None:
+            bad = invalid if bad is None else bad | invalid
+        return log_peak, self._log_growth(distance[..., 0], size), bad
+
+    def density(self, x: Tensor, *, log: bool, name: str = "x") -> Tensor:
+        infinite = x.isinf()
+        log_peak, log_growth, bad = self._measure(torch.where(infinite, 0, x), name)
+        value = self._log_density(log_peak, log_growth, self.size)
+        value = torch.where(infinite.any(-1), -math.inf, value)
+        if not log:
+            value = detached_where(self.normal.checks.nan_entries(value), value).exp()
+        return self.marked(with_nan(value, bad, axes=1, result_axes=0))
+
+    def box(
+        self,
+        lower: Tensor | None,
+        upper: Tensor | None,
+        method: Method,
+        *,
+        log: bool,
+        complement: bool = False,
+        error: bool = False,
+        name: str = "upper",
+        delta: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """As `Model.box`. `delta` is added to Z."""
+        self.check_df()
+        if delta is not None:
+            self.normal.require(delta.isfinite().all(-1), "delta is NaN or infinite in row {row}")
+        mean = self.normal.mean
+        if self.unit is not None:
+            mean = origin = self.normal.full_mean()
+            if lower is not None and upper is not None:
+                origin = origin_for(lower, upper, mean)
+            factor = 1 / self.unit[..., None]
+            lower, upper, mean = (
+                None if v is None else scaled_limit(v - origin, factor)
+                for v in (lower, upper, mean)
+            )
+        vectors = [lower, upper, mean, delta, self.df[..., None]]
+        requests: Any = {"log": log, "complement": complement, "name": name, "error": error}
+        return call_on_rows(student_box, vectors, self.normal.matrix, method, **requests)
+
+    def _given(self, rest: Model, log_growth: Tensor, count: Any) -> StudentModel:
+        log_unit = self._log_unit() + 0.5 * (log_growth - (count / self.finite_df()).log1p())
+        return StudentModel(rest, self.marked(self.df + count), log_unit.exp())
+
+    def marginalize(self, keep: Sequence[int]) -> StudentModel:
+        return StudentModel(self.normal.marginalize(keep), self.df, self.unit)
+
+    def condition(self, given: Sequence[int], values: Tensor) -> StudentModel:
+        rest = self.normal.condition(given, values)
+        log_growth = self.marginalize(given)._measure(values, "given_x")[1]
+        return self._given(rest, log_growth, len(given))
+
+    def censored(self, lower: Tensor, upper: Tensor, method: Method) -> Tensor:
+        """As `Model.censored`."""
+        normal, mean = self.normal, self.normal.full_mean()
+        observed, x, unbounded = split_censored(lower, upper)
+        normal.check_mean()
+        deviation, bad = normal.checks.finite_part(torch.where(observed, x - mean, 0))
+        size = (1e-100 * deviation.detach().abs().amax(-1)).clamp(min=1)
+        seen = normal.matrix.observe(observed, deviation / size[..., None])
+        count = observed.sum(-1, dtype=torch.float64)
+        log_growth = self._log_growth(seen.distance, size)
+        log_peak = -0.5 * seen.log_determinant - count * LOG_SQRT_2PI
+        rest = self._given(Model(mean + seen.shift * size[..., None], seen.rest), log_growth, count)
+        limits = torch.where(unbounded, -math.inf, lower), torch.where(unbounded, math.inf, upper)
+        log_p = rest.box(*limits, method, log=True)[0]
+        value = self._log_density(log_peak, log_growth, count) + log_p
+        return with_nan(value, bad, axes=1, result_axes=0)
+
+    def entropy(self) -> Tensor:
+        a, k = 0.5 * self.finite_df(), 0.5 * self.size
+        log_peak = -0.5 * self.normal.matrix.log_determinant("entropy") - self.size * LOG_SQRT_2PI
+        mean_log_growth = (k / a).log1p() + digamma_remainder(a + k) - digamma_remainder(a)
+        return self.marked(-self._log_density(log_peak, mean_log_growth, self.size))
+
+    @property
+    def noise_size(self) -> int:
+        return self.normal.noise_size + self.normal.noise_size % 2
+
+    def sample(self, noise: Tensor) -> Tensor:
+        """Draws, from standard normal `noise` of shape `(..., noise_size)`.
+
+        Given the pairs before it, pair j of a spherical t is a bivariate t with df + 2j, whose
+        radius has a quantile function in closed form (Bailey's polar method). Stretching each
+        normal pair to that radius needs no gamma draw, so every derivative in df is exact.
+        """
+        self.normal.check_mean()
+        pairs, df = noise.double().unflatten(-1, (-1, 2)), self.finite_df()[..., None]
+        later_df = df + 2 * torch.arange(pairs.shape[-2], device=pairs.device)
+        # By this much each pair raises log(df + Q). The cap keeps a draw's direction finite.
+        growth = ((pairs * pairs).sum(-1) / later_df).clamp(max=690)
+        earlier = (0.5 * (growth.cumsum(-1) - growth)).exp()
+        stretch = earlier * (exprel(growth) * df / later_df).sqrt()
+        spherical = (pairs * stretch[..., None]).flatten(-2)[..., : self.normal.noise_size]
+        deviation = self.normal.matrix.correlate(spherical)
+        if self.unit is not None:
+            deviation = deviation * self.unit[..., None]
+        return self.marked(deviation + self.normal.full_mean(), axes=1)

@@ -1,0 +1,1 @@
+"""The normal model confined to a box."""

@@ -1,0 +1,136 @@
+"""The mode, and the moments and cross-entropy from an expansion about it.
+
+The bounded components are x = anchor + stretch * u. The anchor has the mode's value and `stretch`
+is 1, and both move with the limits so that the box of u stays where it is. Then u follows an
+exponential family, which `truncated_expectation` integrates and differentiates. The free
+components follow by regression.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchmnorm._inputs.checks import with_nan
+from torchmnorm._inputs.layout import apply_matrix
+from torchmnorm._methods import GHK, Method
+from torchmnorm._models.truncated.confined import Confined, cleaned, is_everywhere
+from torchmnorm._ops.truncated.expectation import truncated_expectation
+from torchmnorm._runtime.rows import symmetric
+
+_LEAST_DRAWS = 2**14
+
+
+def _outer(left: Tensor, right: Tensor) -> Tensor:
+    return left[..., :, None] * right[..., None, :]
+
+
+def _motion(tensor: Tensor) -> Tensor:
+    """Zero, with the derivatives of the tensor."""
+    return tensor - tensor.detach()
+
+
+def mode(confined: Confined) -> Tensor:
+    """Its gradient is that of the conditional mean, given the limits that bind."""
+    point = confined.detached_mode()
+    at_lower = point == confined.lower
+    binds = at_lower | (point == confined.upper)
+    limit = torch.where(binds, torch.where(at_lower, confined.lower, confined.upper), 0).double()
+    mean = cleaned(confined.mean, confined.bad_rows(point))
+    centre = mean + apply_matrix(confined.swept(binds)[0], torch.where(binds, limit - mean, 0))
+    return point + _motion(torch.where(binds, limit, centre))
+
+
+def _frame(lower: Tensor, upper: Tensor, point: Tensor) -> tuple[Tensor, Tensor]:
+    """The anchor and the stretch."""
+    has_lower, has_upper = lower.isfinite(), upper.isfinite()
+    low, high = torch.where(has_lower, lower, 0), torch.where(has_upper, upper, 0)
+    both = has_lower & has_upper & (low < high)
+    width = torch.where(both, high - low, math.inf).detach()
+    with_low = torch.where(both, (high.detach() - point) / width, 1)
+    with_high = torch.where(both, (point - low.detach()) / width, 1)
+    low, high = _motion(low), _motion(high)
+    return point + (with_low * low + with_high * high), 1 + (high - low) / width
+
+
+class Expansion:
+    """Its vectors have the batch shape of the arguments, and hold zeros in a bad row."""
+
+    def __init__(self, confined: Confined, method: Method) -> None:
+        self._confined = confined
+        point = confined.detached_mode()
+        bad = self.bad = confined.bad_rows(point)
+        bounded = self._bounded = confined.bounded()
+        self._swept, self._log_determinant = confined.swept(bounded)
+        self._mean = cleaned(confined.mean, bad)
+        limits = cleaned(confined.lower, bad), cleaned(confined.upper, bad)
+        anchor, self._stretch = _frame(*limits, cleaned(point, bad))
+
+        # On the bounded components the sweep is minus their precision, so this is the slope of
+        # their log density; on the free ones it is their regression.
+        image = apply_matrix(self._swept, torch.where(bounded, anchor - self._mean, 0))
+        self._slope = torch.where(bounded, image, 0)
+        self._anchor = torch.where(bounded, anchor, self._mean + image)
+        self._products, self._log_volume = self._integrate(point, method)
+
+    def _integrate(self, point: Tensor, method: Method) -> tuple[Tensor, Tensor]:
+        stretch = torch.where(self._bounded, self._stretch, 0)
+        layout, m = self._confined.layout(), point.shape[-1]
+        linear = (self._slope * stretch)[..., None, :].expand(*layout.batch, 1, m)
+        quadratic = (0.5 * self._swept * _outer(stretch, stretch)).expand(*layout.batch, m, m)
+        natural = pad(torch.cat([linear, quadratic], -2), (1, 0))
+        bad = None if self.bad is None else self.bad[..., None]
+        natural = cleaned(natural, bad).reshape(layout.n, m + 1, m + 1)
+        options = method if isinstance(method, GHK) else GHK()
+        products, log_volume = truncated_expectation(
+            natural,
+            natural.new_empty(layout.n, 0, m + 1, m + 1),
+            layout.rows(point, every=True),
+            *self._confined.detached_boxes(layout),
+            max(options.n_sim or 0, _LEAST_DRAWS),
+            options.seed,
+            pathwise=False,
+        )
+        log_volume = cleaned(layout.restore(log_volume)[..., None], self.bad)[..., 0]
+        return cleaned(layout.restore(products), bad), log_volume
+
+    def _offset(self) -> Tensor:
+        """The mean less the anchor."""
+        offset = self._stretch * self._products[..., 0, 1:]
+        if is_everywhere(self._bounded):
+            return offset
+        return torch.where(self._bounded, offset, apply_matrix(self._swept, offset))
+
+    def _covariance(self) -> Tensor:
+        first, bounded = self._products[..., 0, 1:], self._bounded
+        central = self._products[..., 1:, 1:] - _outer(first, first)
+        covariance = symmetric(central) * _outer(self._stretch, self._stretch)
+        if is_everywhere(bounded):
+            return covariance
+        identity = torch.eye(bounded.shape[-1], dtype=torch.float64, device=covariance.device)
+        regression = torch.where(bounded[..., :, None], identity, self._swept)[..., None, :, :]
+        explained = apply_matrix(regression, apply_matrix(regression, covariance).mT)
+        return symmetric(explained) + torch.where(_outer(~bounded, ~bounded), self._swept, 0)
+
+    def mean(self) -> Tensor:
+        return with_nan(self._anchor + self._offset(), self.bad, axes=1, result_axes=1)
+
+    def covariance(self) -> Tensor:
+        return with_nan(self._covariance(), self.bad, axes=1, result_axes=2)
+
+    def cross_entropy(self, other: Expansion) -> Tensor:
+        """Minus the mean of this log density, continued beyond its box, under the other.
+
+        Measured from the anchor, it has none of the huge terms that cancel in a far tail.
+        """
+        swept, log_determinant = self._confined.swept(torch.ones_like(self._bounded))
+        gap = (other._anchor - self._anchor) + other._offset()
+        quadratic = (swept * (other._covariance() + _outer(gap, gap))).sum((-2, -1))
+        free_count = (~self._bounded).sum(-1, dtype=torch.float64)
+        free = free_count * math.log(2 * math.pi) + (log_determinant - self._log_determinant)
+        bounded = self._log_volume + (self._stretch.log() - self._slope * gap).sum(-1)
+        value = with_nan(bounded + 0.5 * (free - quadratic), self.bad, axes=1, result_axes=0)
+        return with_nan(value, other.bad, axes=1, result_axes=0)

@@ -1,0 +1,1 @@
+"""Masks, roots and special functions, in torch's own operators."""

@@ -1,0 +1,1 @@
+"""Box probabilities and their quantiles."""

@@ -1,0 +1,1 @@
+"""Products, sweeps and roots of matrices."""

@@ -1,0 +1,1 @@
+"""Draws and expectations of the truncated distribution."""

@@ -40,7 +40,8 @@ format: .venv/.lint
 sanitize: .venv/.test
 	CXXFLAGS="$(SANITIZE) -O1 -g1" LDFLAGS="$(SANITIZE)" \
 		$(PYTHON) setup.py -q build --force --build-lib build/sanitized
-	rm -rf build/sanitized/tests && cp -r tests tools examples docs README.md pyproject.toml build/sanitized
+	rm -rf build/sanitized/tests build/sanitized/oracles
+	cp -r tests oracles tools examples docs README.md pyproject.toml build/sanitized
 	cd build/sanitized && targets=$$( \
 		$(SANITIZED_PYTHON) -c "from torchmnorm import _C; print(*_C.supported_targets())") && \
 		for target in $$targets; do \

@@ -15,7 +15,7 @@ from scipy import stats
 
 import torchmnorm as tm
 from benchmarks.report import feature_sections, machine, publish, save, table
-from tests.reference import cases, errors, exact
+from oracles import cases, errors, exact
 
 # The method, the regime, the dimensions, a generator, and the number of cases at full size.
 Group = tuple[str, str, tuple[int, ...], Callable[..., dict], int]

@@ -16,7 +16,7 @@ from torch import Tensor
 import torchmnorm as tm
 from benchmarks.report import duration, ratio, table
 from benchmarks.workloads import best_time, best_times, draws_and_sigma, responses, with_gradient
-from tests.reference import cases
+from oracles import cases
 from torchmnorm import _C
 
 ROWS = {2: 200_000, 3: 40_000, 4: 2000, 5: 500, 10: 500}

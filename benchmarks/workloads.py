@@ -13,7 +13,7 @@ from scipy import stats
 from torch import Tensor
 
 import torchmnorm as tm
-from tests.reference import cases, families, load, oracle
+from oracles import cases, families, load, oracle
 
 
 def best_time(f: Callable[[], object], budget: float = 0.4) -> float:

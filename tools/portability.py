@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
-from tests.reference import allowed, gradient_error, stored_boxes
+from oracles import allowed, gradient_error, stored_boxes
 from torchmnorm._runtime import sobol
 
 FOLDER = Path("build/portability")
@@ -89,8 +89,9 @@ def main() -> None:
     check("Clang, this CPU", [program])
     check("Clang, Nehalem", [*OLD_CPU, program], "baseline")
     print("The installed extension, with torch, on Nehalem:", flush=True)
-    tests = ["tests/test_reference.py", "tests/test_special.py", "-k", "hard or mnorm or special"]
-    subprocess.run([*OLD_CPU, sys.executable, "-m", "pytest", *tests], check=True)
+    tests = ["tests/methods/test_reference.py", "tests/ops/test_special.py"]
+    chosen = ["-k", "hard or mnorm or special"]
+    subprocess.run([*OLD_CPU, sys.executable, "-m", "pytest", *tests, *chosen], check=True)
 
 
 if __name__ == "__main__":

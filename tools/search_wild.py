@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 import torchmnorm as tm
-from tests.reference import families
+from oracles import families
 
 BATCH = 32
 

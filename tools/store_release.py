@@ -2,7 +2,7 @@
 
     python -m tools.store_release <folder in tests/releases>
 
-Run it once for each release, with that release installed. tests/test_releases.py loads them all.
+Run it once for each release, with that release installed. The tests load them all.
 """
 
 from __future__ import annotations

@@ -12,7 +12,7 @@ from torch import Tensor
 import torchmnorm as tm
 from benchmarks.report import duration, table
 from benchmarks.workloads import best_time, with_gradient
-from tests.complement import exact
+from oracles import complement as exact
 
 
 def _log_q(lower: Tensor, upper: Tensor, sigma: Tensor, **options: Any) -> Any:

@@ -11,7 +11,7 @@ import torch
 import torchmnorm as tm
 from benchmarks import report
 from benchmarks.workloads import best_time, best_times
-from tests import predictions
+from oracles import predictions
 
 _LOSS = tm.nn.MultivariateProbitLoss()
 # Each takes a seed and a number of rows.

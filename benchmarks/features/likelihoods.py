@@ -15,7 +15,7 @@ import torchmnorm as tm
 from benchmarks import peers
 from benchmarks.report import duration, median_and_worst, ratio, save, table
 from benchmarks.workloads import Work, best_time, best_times, responses, with_gradient
-from tests.reference import families, likelihoods
+from oracles import families, likelihoods
 
 SIZES = (10, 25, 100)
 RESPONSES = [(levels, matrix) for levels in (2, 6) for matrix in ("factor", "chain")]

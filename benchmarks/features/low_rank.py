@@ -18,7 +18,7 @@ from torch import Tensor
 import torchmnorm as tm
 from benchmarks.report import duration, median_and_worst, ratio, table
 from benchmarks.workloads import best_times, with_gradient
-from tests.reference import families
+from oracles import families
 
 # The dimension and the number of rows of each kind; the oracle is slow at the largest.
 SIZES = ((30, 4), (100, 1), (1000, 1))

@@ -11,7 +11,7 @@ import torchmnorm as tm
 from benchmarks import peers
 from benchmarks.report import duration, ratio, table
 from benchmarks.workloads import Work, best_time
-from tests.reference import families
+from oracles import families
 
 
 def processes() -> str:

@@ -18,8 +18,8 @@ from torch import Tensor
 import torchmnorm as tm
 from benchmarks.report import duration, median_and_worst, ratio, table
 from benchmarks.workloads import _factors, best_time, draws_and_sigma
-from tests.reference import oracle
-from tests.student import cases
+from oracles import oracle
+from oracles import student as cases
 
 DF = 5
 BOX_ROWS = {2: 20_000, 3: 10_000, 5: 1_000, 10: 1_000}

@@ -13,7 +13,7 @@ from torch.distributions import Distribution, MultivariateNormal
 import torchmnorm as tm
 from benchmarks.report import duration, ratio, table
 from benchmarks.workloads import best_times
-from tests.truncated import oracle
+from oracles import truncated as oracle
 
 Cut = tm.TruncatedMultivariateNormal
 KINDS = {

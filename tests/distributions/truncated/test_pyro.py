@@ -1,0 +1,94 @@
+"""The recipe of docs/torch.md, under the real Pyro."""
+
+import pickle
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+import torchmnorm as tm
+from tests.helpers import INF, close, equicorrelated
+from torchmnorm._distributions.pyro_mixin import class_for_child
+
+pyro = pytest.importorskip("pyro")
+infer = pytest.importorskip("pyro.infer")
+SIGMA = 0.5 + 0.5 * torch.eye(3)
+
+
+@pytest.fixture
+def recipe():
+    page = (Path(__file__).parents[3] / "docs" / "torch.md").read_text()
+    names = {}
+    exec("\n".join(re.findall(r"```py\n(.*?)```", page, re.DOTALL)), names)
+    pyro.clear_param_store()
+    return SimpleNamespace(**names)
+
+
+def family(recipe, loc):
+    box = recipe.Box(loc, SIGMA)
+    return {
+        "box": box,
+        "conditioned": box.condition([2], [0.5]),
+        "marginal": box.marginalize([0, 2]),
+        "cut": box.condition([2], [0.5]).truncate([0, -INF], [INF, 1]),
+        "truncated": recipe.Truncated(loc, SIGMA, [0, -1, -INF], [INF, 1, INF]),
+    }
+
+
+def test_derived_distributions_are_latent_and_observed(recipe):
+    def model(data):
+        loc = pyro.sample("loc", recipe.Box(torch.zeros(3), SIGMA))
+        with pyro.plate("rows", 2):
+            for name, d in family(recipe, loc).items():
+                pyro.sample(name, d, obs=data.get(name))
+
+    drawn = infer.Predictive(model, num_samples=4, parallel=True)({})
+    assert drawn["cut"].shape == (4, 2, 2) and (drawn["cut"][..., 0] >= 0).all()
+    for data in ({}, {name: x[0] for name, x in drawn.items()}):
+        pyro.clear_param_store()
+        guide = infer.autoguide.AutoNormal(model)
+        step = infer.SVI(model, guide, pyro.optim.Adam({}), infer.Trace_ELBO()).step
+        assert torch.tensor([step(data), step(data)]).isfinite().all()
+
+
+def test_a_derived_distribution_keeps_the_mixin_in_a_pickle():
+    plain = tm.MultivariateNormalBox(torch.zeros(3), SIGMA)
+    mixed = class_for_child(pyro.distributions.Normal, tm.MultivariateNormalBox)(0, SIGMA)
+    copy = pickle.loads(pickle.dumps(mixed.marginalize([0, 1]).truncate(0, None)))
+    assert copy.event_dim == 1 and not callable(plain.truncate(0, None))
+    close(copy.mean, plain.marginalize([0, 1]).truncate(0, None).mean)
+
+
+@pytest.mark.parametrize("elbo", ["Trace_ELBO", "TraceMeanField_ELBO"])
+def test_svi_with_a_truncated_guide(recipe, elbo):
+    y = tm.TruncatedMultivariateNormal(torch.tensor([0.3, 2]), torch.eye(2), -1).sample([40])
+    loss = getattr(infer, elbo)(num_particles=8, vectorize_particles=True, max_plate_nesting=1)
+    svi = infer.SVI(
+        recipe.positive_model, recipe.positive_guide, pyro.optim.Adam({"lr": 0.1}), loss
+    )
+    losses = [svi.step(y) for _ in range(20)]
+    assert sum(losses[-5:]) / 5 < losses[0] - 5
+    close(pyro.param("loc")[1], y[:, 1].mean(), 0.15)
+
+
+def run_nuts(model, *data, draws, warmup):
+    kernel = infer.NUTS(model, max_tree_depth=3)
+    mcmc = infer.MCMC(kernel, draws, warmup, disable_progbar=True)
+    mcmc.run(*data)
+    return mcmc.get_samples()
+
+
+def test_nuts_on_a_half_open_box(recipe):
+    d = recipe.Truncated(torch.zeros(2).double(), equicorrelated(2, 0.5), [1, -INF], None, False)
+    x = run_nuts(lambda: pyro.sample("x", d), draws=30, warmup=15)["x"]
+    assert d.support.check(x).all() and ((x.mean(0) - d.mean).abs() < 1.5 * d.stddev).all()
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_nuts_on_a_probit_with_an_lkj_prior(recipe, seed):
+    labels = tm.rmnorm(40, [1, 0, -1], SIGMA) > 0
+    pyro.set_rng_seed(seed)
+    loc = run_nuts(recipe.probit_model, labels, draws=5, warmup=15)["loc"]
+    assert loc[-1, 0] > 0 > loc[-1, 2]

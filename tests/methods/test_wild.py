@@ -1,0 +1,128 @@
+"""Rows as a diverging optimiser makes them: nearly singular, and far from their boxes."""
+
+import itertools
+import warnings
+
+import mpmath as mp
+import numpy as np
+import pytest
+import torch
+
+import torchmnorm as tm
+from oracles import families
+from tests.helpers import INF, close, leaves, tensor
+from tools import search_wild
+
+pytestmark = pytest.mark.kernels
+
+
+def corner_asymptote(lower, upper, mean, sigma):
+    """Half the squared distance to the box and its gradient in the mean, by trying every face."""
+    m = len(mean)
+    with mp.workdps(60):
+        matrix = mp.matrix(np.asarray(sigma).tolist())
+        for sides in itertools.product((0, 1, -1), repeat=m):
+            held = [i for i in range(m) if sides[i]]
+            limits = [(lower if sides[i] > 0 else upper)[i] for i in held]
+            if not held or not np.isfinite(limits).all():
+                continue
+            gaps = mp.matrix([mp.mpf(x) - mean[i] for x, i in zip(limits, held, strict=True)])
+            solved = mp.lu_solve(mp.matrix([[matrix[i, j] for j in held] for i in held]), gaps)
+            slopes = mp.matrix([solved[held.index(i)] if sides[i] else 0 for i in range(m)])
+            point = matrix * slopes + mp.matrix(list(mean))
+            if all(
+                sides[i] * slopes[i] > 0 if sides[i] else lower[i] <= point[i] <= upper[i]
+                for i in range(m)
+            ):
+                return float((gaps.T * solved)[0] / 2), tensor([float(s) for s in slopes])
+    raise AssertionError("the box holds the mean")
+
+
+def assert_near_the_asymptote(lower, upper, mean, sigma):
+    half_distance, slopes = corner_asymptote(lower, upper, mean, sigma)
+    assert half_distance > 1e8
+    mean, sigma = leaves(tensor(mean), tensor(sigma))
+    log_p, error = tm.pmnorm(
+        lower, upper, mean, sigma, log=True, return_error=True, method="gassmann"
+    )
+    log_p.backward()
+    # Each binding limit divides P by its slope.
+    assert -error < -half_distance - log_p < 30 * len(mean) + error
+    largest = slopes.abs().max()
+    close(mean.grad / largest, slopes / largest, 1e-6)
+    close(sigma.grad / largest**2, 0.5 * torch.outer(slopes, slopes) / largest**2, 1e-6)
+
+
+def test_a_triple_with_two_nearly_equal_components_and_opposite_labels():
+    r = 1 - 1e-9
+    sigma = [[1, 0.12, r], [0.12, 1, 0.12004], [r, 0.12004, 1]]
+    assert_near_the_asymptote([-INF, 0, 0], [0, INF, INF], [12, -1, 5], sigma)
+
+
+@pytest.mark.parametrize(("seed", "m"), [(467, 4), (58, 5), (92, 5)])
+def test_deep_tails_follow_their_nearest_point(seed, m):
+    assert_near_the_asymptote(**families.wild(seed, m))
+
+
+@pytest.mark.parametrize(("m", "count"), [(2, 128), (3, 128), (4, 96), (5, 64), (6, 8)])
+def test_a_slice_of_the_search_finds_nothing(m, count):
+    assert list(search_wild.search(range(count), m, "gassmann")) == []
+
+
+@pytest.mark.parametrize(
+    ("m", "seeds"), [(3, [242]), (4, [392, 467, 1297, 1547, 1856, 2278, 3764]), (5, [1181, 1220])]
+)
+def test_rows_with_thin_layers_or_much_round_off_are_consistent(m, seeds):
+    assert list(search_wild.search(seeds, m)) == []
+
+
+@pytest.mark.parametrize(("m", "count"), [(6, 64), (8, 32), (12, 32)])
+def test_a_slice_of_the_search_finds_nothing_above_five_components(m, count):
+    assert list(search_wild.search(range(50_000, 50_000 + count), m)) == []
+
+
+@pytest.mark.parametrize("seed", [50236, 50246, 50495, 50664, 50889])
+def test_the_bound_covers_the_round_off_of_a_nearly_singular_tail(seed):
+    # Quadrature holds the correlations in double-double arithmetic.
+    rows = search_wild.wild_rows([seed], 6)
+    exact, own_error = search_wild.value_of(rows, "gassmann")
+    for row in (rows, search_wild.rearranged(rows)):
+        value, error = search_wild.value_of(row, "auto")
+        assert abs(value - exact) <= error + own_error
+        assert error < 1e-4 * abs(exact)
+
+
+@pytest.mark.parametrize(
+    ("m", "seeds"), [(6, [50310]), (7, [4118]), (8, [6042, 50456, 50800]), (10, [1718, 50782])]
+)
+def test_tails_with_thin_layers_or_released_sites_are_consistent(m, seeds):
+    assert list(search_wild.search(seeds, m)) == []
+
+
+def test_auto_keeps_ep_where_the_draws_do_worse():
+    rows = search_wild.wild_rows([3053], 11)
+    with pytest.warns(RuntimeWarning, match="a few draws"):
+        tm.pmnorm(*rows, method="ghk")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        value, error = search_wild.value_of(rows, "auto")
+    drawn = tm.pmnorm(*rows, log=True, method=tm.GHK(2**20))
+    assert error < 0.2 and abs(value - drawn) < 0.2
+
+
+@pytest.mark.parametrize(("m", "seeds"), [(3, range(8)), (4, [392, 1297]), (5, [22, 64, 68])])
+def test_second_derivatives_are_finite(m, seeds):
+    lower, upper, mean, sigma = search_wild.wild_rows(seeds, m)
+    mean, sigma = leaves(mean, sigma)
+    log_p = tm.pmnorm(lower, upper, mean, sigma, log=True)
+    (slope,) = torch.autograd.grad(log_p.sum(), mean, create_graph=True)
+    assert all(part.isfinite().all() for part in torch.autograd.grad(slope.sum(), (mean, sigma)))
+
+
+def test_a_row_has_the_same_bits_alone_and_among_others():
+    rows = search_wild.wild_rows(range(16, 28), 5)
+    together = search_wild.solve(rows, "auto")
+    for k in range(len(rows.mean)):
+        alone = search_wild.solve(search_wild.Rows(*(part[k : k + 1] for part in rows)), "auto")
+        assert torch.equal(alone.value[0], together.value[k])
+        assert torch.equal(alone.gradient.sigma[0], together.gradient.sigma[k])

@@ -1,0 +1,105 @@
+"""The example programs, and every example in the README, the docs and the docstrings."""
+
+import doctest
+import inspect
+import math
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchmnorm as tm
+from examples import distributed_probit, six_cities
+from tests.helpers import close
+
+ROOT = Path(__file__).parents[2]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (tm, tm.bounds, tm.marginals, tm.nn)
+    for name in module.__all__
+    if callable(getattr(module, name))
+}
+
+
+def test_six_cities(capsys):
+    six_cities.main()
+    numbers = [float(n) for n in re.findall(r"-?\d+\.\d+", capsys.readouterr().out)]
+    close(
+        numbers[0:20:2],
+        [-1.1218, -0.0782, 0.1586, 0.0373, 0.5847, 0.5237, 0.5794, 0.6873, 0.5585, 0.6308],
+        2e-4,
+    )
+    close(numbers[1:8:2], [0.0625, 0.0314, 0.1010, 0.0510], 2e-4)
+    assert numbers[20] == pytest.approx(-794.73793, abs=1e-4)
+
+
+def test_two_processes_match_one(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launch = [
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    script = [distributed_probit.__file__, "--steps=1", f"--save-gradients={tmp_path / 'g.pt'}"]
+    loopback = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    subprocess.run([sys.executable, "-m", *launch, *script], check=True, timeout=300, env=loopback)
+    model = distributed_probit.Probit()
+    model(*distributed_probit.simulate()).backward()
+    for shared, parameter in zip(torch.load(tmp_path / "g.pt"), model.parameters(), strict=True):
+        close(shared, parameter.grad, 1e-6)
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstrings(name):
+    item = PUBLIC[name]
+    assert ">>>" in item.__doc__
+    for member, value in vars(item).items() if inspect.isclass(item) else ():
+        if (
+            member[0] != "_"
+            and member != "extra_repr"
+            and (callable(value) or isinstance(value, property))
+        ):
+            assert inspect.getdoc(getattr(item, member)), member
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    for test in doctest.DocTestFinder().find(item, globs={"tm": tm, "torch": torch, "math": math}):
+        runner.run(test)
+    assert runner.tries > 0 and runner.failures == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_pages(page, capsys):
+    """A page's blocks run in order. A comment after `print(...)` is what that line prints."""
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    exec(compile(code, page.name, "exec"), {"__name__": "page"})
+    printed = capsys.readouterr().out
+    expected = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+    assert expected and all(line in printed for line in expected), printed
+
+
+def test_the_reference_names_everything():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    assert [name for name in PUBLIC if name.rsplit(".", 1)[1] not in text] == []
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
+)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]

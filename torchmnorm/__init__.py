@@ -6,25 +6,33 @@ from torchmnorm._distributions.copula import GaussianCopula
 from torchmnorm._distributions.normal import MultivariateNormalBox
 from torchmnorm._distributions.student import MultivariateStudentTBox
 from torchmnorm._distributions.truncated import TruncatedMultivariateNormal
-from torchmnorm._functions.normal import cmnorm, dmnorm, pmnorm, rmnorm
+from torchmnorm._functions.jitter import add_jitter
+from torchmnorm._functions.normal import cmnorm, dmnorm, pmnorm, pmnorm_info, rmnorm
 from torchmnorm._functions.points import halton, richtmyer
 from torchmnorm._functions.row_gradients import dmnorm_grad, pmnorm_grad
 from torchmnorm._functions.student import dmvt, pmvt, qmnorm, qmvt, rmvt
 from torchmnorm._methods import EP, GHK, Gassmann
 from torchmnorm._runtime.extension import show_config
+from torchmnorm._runtime.report import AccuracyWarning, Rule
+from torchmnorm._runtime.stored import restore
 from torchmnorm._runtime.version import __version__
+from torchmnorm._structures.diagonal import Diagonal
 from torchmnorm._structures.low_rank import LowRank
 
 __all__ = [
     "EP",
     "GHK",
+    "AccuracyWarning",
+    "Diagonal",
     "Gassmann",
     "GaussianCopula",
     "LowRank",
     "MultivariateNormalBox",
     "MultivariateStudentTBox",
+    "Rule",
     "TruncatedMultivariateNormal",
     "__version__",
+    "add_jitter",
     "bounds",
     "cmnorm",
     "dmnorm",
@@ -35,9 +43,11 @@ __all__ = [
     "nn",
     "pmnorm",
     "pmnorm_grad",
+    "pmnorm_info",
     "pmvt",
     "qmnorm",
     "qmvt",
+    "restore",
     "richtmyer",
     "rmnorm",
     "rmvt",

@@ -1,7 +1,7 @@
 // Chooses the CPU target.
 #pragma once
 
-#include "api.h"
+#include "api/core.h"
 
 namespace tmn {
 

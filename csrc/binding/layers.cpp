@@ -1,5 +1,6 @@
 // The operators of the layers.
 
+#include "api/layers.h"
 #include "binding/run.h"
 
 namespace tmn {
@@ -27,23 +28,23 @@ LearnableJob learnable_job(const Tensor& below_diagonal, const OptionalTensor& l
   return job;
 }
 
-Integers learnable_matrix(Tensor below_diagonal, OptionalTensor log_sd, double shrinkage,
+Statuses learnable_matrix(Tensor below_diagonal, OptionalTensor log_sd, double shrinkage,
                           Tensor matrix) {
   LearnableJob job = learnable_job(below_diagonal, log_sd, shrinkage, matrix.size(0));
   job.matrix = data_like(matrix, below_diagonal, job.m * job.m);
-  return run(kernel::learnable_matrix, job);
+  return run(kernel::learnable_matrix, job, 0);
 }
 
-Integers learnable_gradients(Tensor below_diagonal, OptionalTensor log_sd, double shrinkage,
+Statuses learnable_gradients(Tensor below_diagonal, OptionalTensor log_sd, double shrinkage,
                              Tensor cotangent, Tensor d_below_diagonal, OptionalTensor d_log_sd) {
   LearnableJob job = learnable_job(below_diagonal, log_sd, shrinkage, cotangent.size(0));
   job.cotangent = rows_of(cotangent, job.m, job.m);
   job.d_below_diagonal = data_like(d_below_diagonal, below_diagonal, below_diagonal.numel());
   if (d_log_sd) job.d_log_sd = data_like(*d_log_sd, below_diagonal, job.m);
-  return run(kernel::learnable_gradients, job);
+  return run(kernel::learnable_gradients, job, 0);
 }
 
-Integers label_limits(Tensor target, OptionalTensor edges, Tensor lower, Tensor upper) {
+Statuses label_limits(Tensor target, OptionalTensor edges, Tensor lower, Tensor upper) {
   LabelJob job{};
   job.rows = target.size(0);
   job.m = target.size(1);
@@ -54,10 +55,10 @@ Integers label_limits(Tensor target, OptionalTensor edges, Tensor lower, Tensor 
   job.edges = rows_of(edges, job.m, job.levels + 1);
   job.lower = result_data(lower, job.rows * job.m);
   job.upper = result_data(upper, job.rows * job.m);
-  return run(kernel::label_limits, job);
+  return run(kernel::label_limits, job, job.rows);
 }
 
-Integers probit_step(Tensor target, Tensor mean, Tensor sigma, double tolerance, double scale,
+Statuses probit_step(Tensor target, Tensor mean, Tensor sigma, double tolerance, double scale,
                      Tensor loss, OptionalTensor d_mean, OptionalTensor d_sigma) {
   StepJob job{};
   const int64_t rows = job.rows = mean.size(0), m = job.m = mean.size(1);
@@ -72,20 +73,20 @@ Integers probit_step(Tensor target, Tensor mean, Tensor sigma, double tolerance,
   job.loss = data_like(loss, mean, 1);
   if (d_mean) job.d_mean = data_like(*d_mean, mean, rows * m);
   if (d_sigma) job.d_sigma = data_like(*d_sigma, mean, m * m);
-  return run(kernel::probit_step, job);
+  return run(kernel::probit_step, job, rows);
 }
 
-Integers predict(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
+Statuses predict(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
                  double tolerance, Tensor edges, Tensor sobol, Tensor result) {
   PredictionJob job{};
   const int64_t rows = result.size(0), m = dimension_of(sigma);
-  job.boxes = boxes_of(rows, lower, upper, mean, sigma, index, tolerance);
+  job.boxes = boxes_of(rows, dimension_of(sigma), lower, upper, mean, sigma, index, tolerance);
   job.levels = result.size(2);
   job.edges = rows_of(edges, rows, m * (job.levels + 1));
   STD_TORCH_CHECK(sobol.scalar_type() == ScalarType::Int, "expected Sobol direction numbers");
   set_points(job.ghk, sobol, m);
   job.result = result_data(result, rows * m * job.levels);
-  return run(kernel::predict, job);
+  return run(kernel::predict, job, rows);
 }
 
 }  // namespace
@@ -93,18 +94,18 @@ Integers predict(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Optional
 STABLE_TORCH_LIBRARY_FRAGMENT(torchmnorm_kernels, library) {
   library.def(
       "learnable_matrix(Tensor below_diagonal, Tensor? log_sd, float shrinkage, "
-      "Tensor(a!) matrix) -> int[]");
+      "Tensor(a!) matrix) -> Tensor?");
   library.def(
       "learnable_gradients(Tensor below_diagonal, Tensor? log_sd, float shrinkage, "
-      "Tensor cotangent, Tensor(a!) d_below_diagonal, Tensor(b!)? d_log_sd) -> int[]");
+      "Tensor cotangent, Tensor(a!) d_below_diagonal, Tensor(b!)? d_log_sd) -> Tensor?");
   library.def(
-      "label_limits(Tensor target, Tensor? edges, Tensor(a!) lower, Tensor(b!) upper) -> int[]");
+      "label_limits(Tensor target, Tensor? edges, Tensor(a!) lower, Tensor(b!) upper) -> Tensor?");
   library.def(
       "probit_step(Tensor target, Tensor mean, Tensor sigma, float tolerance, float scale, "
-      "Tensor(a!) loss, Tensor(b!)? d_mean, Tensor(c!)? d_sigma) -> int[]");
+      "Tensor(a!) loss, Tensor(b!)? d_mean, Tensor(c!)? d_sigma) -> Tensor?");
   library.def(
       "predict(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Tensor? index, "
-      "float tolerance, Tensor edges, Tensor sobol, Tensor(a!) result) -> int[]");
+      "float tolerance, Tensor edges, Tensor sobol, Tensor(a!) result) -> Tensor?");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torchmnorm_kernels, CPU, library) {

@@ -1,11 +1,12 @@
 // The operator behind the copula's gamma and count margins.
 
+#include "api/special.h"
 #include "binding/run.h"
 
 namespace tmn {
 namespace {
 
-Integers margin_scores(int64_t kind, Tensor count, Tensor shape, Tensor log_scale, int64_t order,
+Statuses margin_scores(int64_t kind, Tensor count, Tensor shape, Tensor log_scale, int64_t order,
                        Tensor low, Tensor high, Tensor log_mass) {
   STD_TORCH_CHECK(kind >= kGamma && kind <= kBinomial, "unknown kind of margin");
   STD_TORCH_CHECK(order >= 0 && order <= kMaxMarginOrder, "order out of range");
@@ -14,7 +15,8 @@ Integers margin_scores(int64_t kind, Tensor count, Tensor shape, Tensor log_scal
       kernel::margin_scores,
       MarginJob{static_cast<MarginKind>(kind), rows, column_of(count, rows), column_of(shape, rows),
                 column_of(log_scale, rows), order, result_data(low, size), result_data(high, size),
-                result_data(log_mass, size)});
+                result_data(log_mass, size)},
+      0);
 }
 
 }  // namespace
@@ -22,7 +24,7 @@ Integers margin_scores(int64_t kind, Tensor count, Tensor shape, Tensor log_scal
 STABLE_TORCH_LIBRARY_FRAGMENT(torchmnorm_kernels, library) {
   library.def(
       "margin_scores(int kind, Tensor count, Tensor shape, Tensor log_scale, int order, "
-      "Tensor(a!) low, Tensor(b!) high, Tensor(c!) log_mass) -> int[]");
+      "Tensor(a!) low, Tensor(b!) high, Tensor(c!) log_mass) -> Tensor?");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torchmnorm_kernels, CPU, library) {

@@ -7,6 +7,9 @@
 #include <atomic>
 #include <exception>
 
+#include "api/box.h"
+#include "api/special.h"
+#include "api/truncated.h"
 #include "binding/dispatch.h"
 
 namespace {
@@ -66,7 +69,16 @@ PyObject* compiler(PyObject*, PyObject*) {
 #endif
 }
 
-PyMethodDef methods[] = {{"raise_interrupt", raise_interrupt, METH_NOARGS, nullptr},
+PyObject* enums(PyObject*, PyObject*) {
+  using namespace tmn;
+  return Py_BuildValue("{ssssssssssssssssss}", "Fault", kFaultMembers, "Doubt", kDoubtMembers,
+                       "Rule", kRuleMembers, "Kind", kKindMembers, "Solver", kSolverMembers,
+                       "ClosedFormRows", kClosedFormRowsMembers, "Ordering", kOrderingMembers,
+                       "Special", kSpecialMembers, "MarginKind", kMarginKindMembers);
+}
+
+PyMethodDef methods[] = {{"enums", enums, METH_NOARGS, nullptr},
+                         {"raise_interrupt", raise_interrupt, METH_NOARGS, nullptr},
                          {"active_target", active_target, METH_NOARGS, nullptr},
                          {"supported_targets", supported_targets, METH_NOARGS, nullptr},
                          {"compiler", compiler, METH_NOARGS, nullptr},

@@ -1,12 +1,15 @@
 // The kernels as operators of LibTorch's stable ABI. They write into tensors that the caller
 // allocates; torchmnorm/_ops wraps them in functional, differentiable operators.
+#include "api/density.h"
+#include "api/matrices.h"
+#include "api/special.h"
 #include "binding/run.h"
 
 namespace tmn {
 namespace {
 
 // With a weight, gives gradients in place of values.
-Integers density(int64_t rows, Tensor x, OptionalTensor mean, Tensor sigma, OptionalTensor index,
+Statuses density(int64_t rows, Tensor x, OptionalTensor mean, Tensor sigma, OptionalTensor index,
                  bool is_factor, double tolerance, bool log, OptionalTensor weight,
                  OptionalTensor value, OptionalTensor d_x, OptionalTensor d_mean,
                  OptionalTensor d_sigma) {
@@ -22,16 +25,16 @@ Integers density(int64_t rows, Tensor x, OptionalTensor mean, Tensor sigma, Opti
   job.log = log;
   STD_TORCH_CHECK(weight || value, "nothing to compute");
   job.value = result_data(value, rows);
-  if (!weight) return run(kernel::density_values, job);
+  if (!weight) return run(kernel::density_values, job, rows);
   job.weight = column_of(*weight, rows);
   job.d_x = row_output(d_x, rows, m);
   job.d_mean = row_output(d_mean, rows, m);
   job.d_sigma = matrix_output(d_sigma, job.sigma, m * m);
-  return run(kernel::density_gradients, job);
+  return run(kernel::density_gradients, job, rows);
 }
 
 // Sweeps on `given`; without it, takes square roots. Without a result, only checks.
-Integers matrix(Tensor sigma, OptionalTensor given, double tolerance, OptionalTensor result,
+Statuses matrix(Tensor sigma, OptionalTensor given, double tolerance, OptionalTensor result,
                 OptionalTensor summary) {
   const int64_t m = dimension_of(sigma), count = sigma.size(0);
   STD_TORCH_CHECK(!result == !summary, "a result needs a summary");
@@ -41,10 +44,10 @@ Integers matrix(Tensor sigma, OptionalTensor given, double tolerance, OptionalTe
                       given ? contiguous_data<bool>(*given, ScalarType::Bool, count * m) : nullptr,
                       result_data(result, count * m * m),
                       result_data(summary, count)};
-  return run(given ? kernel::sweep : kernel::square_root, job);
+  return run(given ? kernel::sweep : kernel::square_root, job, count);
 }
 
-Integers matvec(Tensor matrices, Tensor right, OptionalTensor index, Tensor result) {
+Statuses matvec(Tensor matrices, Tensor right, OptionalTensor index, Tensor result) {
   ProductJob job{};
   job.rows = result.size(0);
   job.matrix = matrices_of(matrices, index, job.rows);
@@ -52,10 +55,10 @@ Integers matvec(Tensor matrices, Tensor right, OptionalTensor index, Tensor resu
   job.width = matrices.size(2);
   job.right = rows_of(right, job.rows, job.width);
   job.result.data = result_data(result, job.rows * job.height);
-  return run(kernel::matvec, job);
+  return run(kernel::matvec, job, 0);
 }
 
-Integers outer_sum(int64_t rows, Tensor left, Tensor right, OptionalTensor index, Tensor result) {
+Statuses outer_sum(int64_t rows, Tensor left, Tensor right, OptionalTensor index, Tensor result) {
   ProductJob job{};
   const Matrices shape = matrices_of(result, index, rows);
   job.rows = rows;
@@ -64,21 +67,25 @@ Integers outer_sum(int64_t rows, Tensor left, Tensor right, OptionalTensor index
   job.left = rows_of(left, rows, job.height);
   job.right = rows_of(right, rows, job.width);
   job.result = matrix_output(result, shape, job.height * job.width);
-  return run(kernel::outer_sum, job);
+  return run(kernel::outer_sum, job, 0);
 }
 
-Integers special(int64_t function, Tensor x, Tensor result) {
+Statuses special(int64_t function, Tensor x, Tensor result) {
   STD_TORCH_CHECK(function >= kExp && function <= kLogQuantile, "unknown function");
   const int64_t count = x.numel();
-  return run(kernel::special, SpecialJob{static_cast<Special>(function), count, column_of(x, count),
-                                         result_data(result, count)});
+  return run(kernel::special,
+             SpecialJob{static_cast<Special>(function), count, column_of(x, count),
+                        result_data(result, count)},
+             0);
 }
 
-Integers student(Tensor t, Tensor df, int64_t order, Tensor result) {
+Statuses student(Tensor t, Tensor df, int64_t order, Tensor result) {
   STD_TORCH_CHECK(order >= 0 && order <= kMaxStudentOrder, "order out of range");
   const int64_t rows = t.numel();
-  return run(kernel::student_tail, StudentJob{rows, column_of(t, rows), column_of(df, rows), order,
-                                              result_data(result, rows)});
+  return run(
+      kernel::student_tail,
+      StudentJob{rows, column_of(t, rows), column_of(df, rows), order, result_data(result, rows)},
+      0);
 }
 
 }  // namespace
@@ -87,15 +94,16 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torchmnorm_kernels, library) {
   library.def(
       "density(int rows, Tensor x, Tensor? mean, Tensor sigma, Tensor? index, bool is_factor, "
       "float tolerance, bool log, Tensor? weight, Tensor(a!)? value, Tensor(b!)? d_x, "
-      "Tensor(c!)? d_mean, Tensor(d!)? d_sigma) -> int[]");
+      "Tensor(c!)? d_mean, Tensor(d!)? d_sigma) -> Tensor?");
   library.def(
       "matrix(Tensor sigma, Tensor? given, float tolerance, Tensor(a!)? result, "
-      "Tensor(b!)? summary) -> int[]");
-  library.def("matvec(Tensor matrices, Tensor right, Tensor? index, Tensor(a!) result) -> int[]");
+      "Tensor(b!)? summary) -> Tensor?");
+  library.def("matvec(Tensor matrices, Tensor right, Tensor? index, Tensor(a!) result) -> Tensor?");
   library.def(
-      "outer_sum(int rows, Tensor left, Tensor right, Tensor? index, Tensor(a!) result) -> int[]");
-  library.def("special(int function, Tensor x, Tensor(a!) result) -> int[]");
-  library.def("student(Tensor t, Tensor df, int order, Tensor(a!) result) -> int[]");
+      "outer_sum(int rows, Tensor left, Tensor right, Tensor? index, Tensor(a!) result) -> "
+      "Tensor?");
+  library.def("special(int function, Tensor x, Tensor(a!) result) -> Tensor?");
+  library.def("student(Tensor t, Tensor df, int order, Tensor(a!) result) -> Tensor?");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torchmnorm_kernels, CPU, library) {

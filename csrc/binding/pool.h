@@ -10,7 +10,7 @@
 #include <stdexcept>
 #include <thread>
 
-#include "api.h"
+#include "api/core.h"
 #include "binding/module.h"
 
 namespace tmn {
@@ -21,7 +21,6 @@ class Call {
   explicit Call(Report* report)
       : runtime{parallel, poll, static_cast<int>(torch::stable::get_num_threads()), report},
         outer_(current_) {
-    *report = {INT64_MAX, {}};
     current_ = this;
   }
   ~Call() { current_ = outer_; }

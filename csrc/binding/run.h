@@ -3,9 +3,13 @@
 
 #include <torch/csrc/stable/library.h>
 
+#include <cstdlib>
+#include <cstring>
 #include <limits>
+#include <memory>
 #include <vector>
 
+#include "api/box.h"
 #include "binding/dispatch.h"
 #include "binding/pool.h"
 #include "binding/tensors.h"
@@ -15,14 +19,21 @@ namespace tmn {
 constexpr double kInf = std::numeric_limits<double>::infinity();
 using Integers = std::vector<int64_t>;
 
-// Gives the Report: the first fault or -1, then the number of rows with each doubt.
+// Each row's Status, as (rows, 3) integers. Absent if all are zero.
+using Statuses = OptionalTensor;
+
 template <class Job>
-Integers run(const Kernel<Job>& kernel, const Job& job) {
-  Report report;
+Statuses run(const Kernel<Job>& kernel, const Job& job, int64_t rows) {
+  // calloc touches no page of a large block that the kernel does not write.
+  const std::unique_ptr<Status[], void (*)(void*)> statuses(
+      static_cast<Status*>(std::calloc(rows + 1, sizeof(Status))), std::free);
+  if (!statuses) throw std::bad_alloc();
+  Report report{statuses.get(), false};
   kernel.on[active_target()](job, Call(&report).runtime);
-  Integers numbers{report.first_fault == INT64_MAX ? -1 : report.first_fault};
-  numbers.insert(numbers.end(), report.doubts, report.doubts + kDoubts);
-  return numbers;
+  if (!report.written) return std::nullopt;
+  const Tensor result = torch::stable::empty({rows, 3}, ScalarType::Short);
+  std::memcpy(result.data_ptr(), statuses.get(), rows * sizeof(Status));
+  return result;
 }
 
 // An integer or an enumerator from 0 to `last`.
@@ -32,10 +43,9 @@ T option(const char* name, int64_t value, T last) {
   return static_cast<T>(value);
 }
 
-inline Boxes boxes_of(int64_t rows, const OptionalTensor& lower, const OptionalTensor& upper,
-                      const OptionalTensor& mean, const Tensor& sigma, const OptionalTensor& index,
-                      double tolerance) {
-  const int64_t m = dimension_of(sigma);
+inline Boxes boxes_of(int64_t rows, int64_t m, const OptionalTensor& lower,
+                      const OptionalTensor& upper, const OptionalTensor& mean, const Tensor& sigma,
+                      const OptionalTensor& index, double tolerance) {
   return {rows,
           m,
           rows_of(lower, rows, m, -kInf),
@@ -52,11 +62,13 @@ inline void set_points(GhkOptions& ghk, const Tensor& points, int64_t m) {
   STD_TORCH_CHECK(points.dim() == 2, "expected a matrix of points");
   if (points.scalar_type() == ScalarType::Int) {
     STD_TORCH_CHECK(points.size(0) > m, "too few Sobol axes");
+    ghk.most_components = points.size(0) - 1;
     ghk.sobol =
         contiguous_data<int32_t>(points, ScalarType::Int, points.size(0) * (kSobolBits + 1));
     return;
   }
   ghk.point_stride = points.size(1);
+  ghk.most_components = ghk.point_stride + 1;
   STD_TORCH_CHECK(ghk.point_stride >= m - 1 && ghk.draws > 0 && ghk.draws == ghk.max_draws,
                   "too few points");
   ghk.points = contiguous_data<double>(points, ScalarType::Double, ghk.draws * ghk.point_stride);

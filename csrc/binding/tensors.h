@@ -11,7 +11,7 @@
 #include <sys/mman.h>
 #endif
 
-#include "api.h"
+#include "api/core.h"
 
 namespace tmn {
 
@@ -90,6 +90,12 @@ inline Matrices matrices_of(const Tensor& x, const OptionalTensor& index, int64_
 inline int64_t dimension_of(const Tensor& sigma) {
   STD_TORCH_CHECK(sigma.dim() == 3 && sigma.size(1) == sigma.size(2) && sigma.size(1) > 0,
                   "expected a stack of square matrices");
+  return sigma.size(1);
+}
+
+inline int64_t packed_size(const Tensor& sigma) {
+  STD_TORCH_CHECK(sigma.dim() == 3 && sigma.size(1) > 0 && sigma.size(2) > 0,
+                  "expected a stack of packed matrices");
   return sigma.size(1);
 }
 

@@ -1,5 +1,6 @@
 // The operators of the truncated distribution.
 
+#include "api/truncated.h"
 #include "binding/run.h"
 
 namespace tmn {
@@ -14,43 +15,43 @@ GhkOptions sobol_draws(int64_t draws, const Tensor& sobol, int64_t m) {
   return options;
 }
 
-Integers sample(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
+Statuses sample(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
                 double tolerance, Tensor seeds, Tensor draws) {
   TruncatedJob job{};
   const int64_t rows = seeds.numel();
-  job.boxes = boxes_of(rows, lower, upper, mean, sigma, index, tolerance);
+  job.boxes = boxes_of(rows, dimension_of(sigma), lower, upper, mean, sigma, index, tolerance);
   job.samples = draws.size(1);
   job.seeds = contiguous_data<int64_t>(seeds, ScalarType::Long, rows);
   job.draws = result_data(draws, rows * job.samples * job.boxes.m);
-  return run(kernel::truncated_sample, job);
+  return run(kernel::truncated_sample, job, rows);
 }
 
-Integers moments(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
+Statuses moments(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
                  double tolerance, int64_t draws, Tensor sobol, Tensor first, Tensor second) {
   TruncatedJob job{};
   const int64_t rows = first.size(0), m = dimension_of(sigma);
-  job.boxes = boxes_of(rows, lower, upper, mean, sigma, index, tolerance);
+  job.boxes = boxes_of(rows, dimension_of(sigma), lower, upper, mean, sigma, index, tolerance);
   job.ghk = sobol_draws(draws, sobol, m);
   job.mean = result_data(first, rows * m);
   job.covariance = result_data(second, rows * m * m);
-  return run(kernel::truncated_moments, job);
+  return run(kernel::truncated_moments, job, rows);
 }
 
-Integers mode(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
+Statuses mode(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
               double tolerance, Tensor result) {
   ModeJob job{};
   const int64_t rows = result.size(0);
-  job.boxes = boxes_of(rows, lower, upper, mean, sigma, index, tolerance);
+  job.boxes = boxes_of(rows, dimension_of(sigma), lower, upper, mean, sigma, index, tolerance);
   job.mode = result_data(result, rows * job.boxes.m);
-  return run(kernel::truncated_mode, job);
+  return run(kernel::truncated_mode, job, rows);
 }
 
-Integers expectation(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
+Statuses expectation(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
                      double tolerance, Tensor origin, Tensor forms, bool pathwise, int64_t draws,
-                     Tensor sobol, Tensor products, Tensor log_volume, Tensor doubtful) {
+                     Tensor sobol, Tensor products, Tensor log_volume) {
   ExpectationJob job{};
   const int64_t rows = log_volume.numel(), m = dimension_of(sigma), area = (m + 1) * (m + 1);
-  job.boxes = boxes_of(rows, lower, upper, mean, sigma, index, tolerance);
+  job.boxes = boxes_of(rows, dimension_of(sigma), lower, upper, mean, sigma, index, tolerance);
   job.ghk = sobol_draws(draws, sobol, m);
   job.origin = rows_of(origin, rows, m);
   STD_TORCH_CHECK(forms.dim() == 4 && forms.size(1) <= kMaxQuadraticForms, "expected a few forms");
@@ -59,17 +60,16 @@ Integers expectation(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Opti
   job.pathwise = pathwise;
   job.products = result_data(products, rows * area);
   job.log_volume = result_data(log_volume, rows);
-  job.doubtful = contiguous_data<bool>(doubtful, ScalarType::Bool, rows);
-  return run(kernel::truncated_expectation, job);
+  return run(kernel::truncated_expectation, job, rows);
 }
 
-Integers draw_gradient(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
+Statuses draw_gradient(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
                        double tolerance, Tensor draws, Tensor seeds, Tensor weight,
                        OptionalTensor d_lower, OptionalTensor d_upper, OptionalTensor d_mean,
-                       OptionalTensor d_sigma, Tensor doubtful) {
+                       OptionalTensor d_sigma) {
   DrawGradientJob job{};
   const int64_t rows = seeds.numel(), m = dimension_of(sigma);
-  job.boxes = boxes_of(rows, lower, upper, mean, sigma, index, tolerance);
+  job.boxes = boxes_of(rows, dimension_of(sigma), lower, upper, mean, sigma, index, tolerance);
   job.draws = rows_of(draws, rows, m);
   job.weight = rows_of(weight, rows, m);
   job.seeds = contiguous_data<int64_t>(seeds, ScalarType::Long, rows);
@@ -77,8 +77,7 @@ Integers draw_gradient(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Op
   job.d_upper = row_output(d_upper, rows, m);
   job.d_mean = row_output(d_mean, rows, m);
   job.d_sigma = matrix_output(d_sigma, job.boxes.sigma, m * m);
-  job.doubtful = contiguous_data<bool>(doubtful, ScalarType::Bool, rows);
-  return run(kernel::truncated_draw_gradient, job);
+  return run(kernel::truncated_draw_gradient, job, rows);
 }
 
 }  // namespace
@@ -86,22 +85,22 @@ Integers draw_gradient(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Op
 STABLE_TORCH_LIBRARY_FRAGMENT(torchmnorm_kernels, library) {
   library.def(
       "sample(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Tensor? index, "
-      "float tolerance, Tensor seeds, Tensor(a!) draws) -> int[]");
+      "float tolerance, Tensor seeds, Tensor(a!) draws) -> Tensor?");
   library.def(
       "moments(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Tensor? index, "
-      "float tolerance, int draws, Tensor sobol, Tensor(a!) first, Tensor(b!) second) -> int[]");
+      "float tolerance, int draws, Tensor sobol, Tensor(a!) first, Tensor(b!) second) -> Tensor?");
   library.def(
       "mode(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Tensor? index, "
-      "float tolerance, Tensor(a!) result) -> int[]");
+      "float tolerance, Tensor(a!) result) -> Tensor?");
   library.def(
       "expectation(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Tensor? index, "
       "float tolerance, Tensor origin, Tensor forms, bool pathwise, int draws, Tensor sobol, "
-      "Tensor(a!) products, Tensor(b!) log_volume, Tensor(c!) doubtful) -> int[]");
+      "Tensor(a!) products, Tensor(b!) log_volume) -> Tensor?");
   library.def(
       "draw_gradient(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Tensor? index, "
       "float tolerance, Tensor draws, Tensor seeds, Tensor weight, Tensor(a!)? d_lower, "
-      "Tensor(b!)? d_upper, Tensor(c!)? d_mean, Tensor(d!)? d_sigma, Tensor(e!) doubtful) -> "
-      "int[]");
+      "Tensor(b!)? d_upper, Tensor(c!)? d_mean, Tensor(d!)? d_sigma) -> "
+      "Tensor?");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torchmnorm_kernels, CPU, library) {

@@ -1,13 +1,13 @@
 // The rows that the first pass leaves for later, by their route.
 #pragma once
 
-#include "api.h"
+#include "api/box.h"
 #include "runtime/buffer.h"
 
 namespace tmn::TMN_TARGET {
 
-// A route is a row's number of bounded components, for the slow quadrature rules, or kToSolver.
-constexpr int kToSolver = kMaxQuadrature + 1;
+// A route is a row's number of bounded components, for the slow quadrature rules; or one of these.
+constexpr int kToSolver = kMaxQuadrature + 1, kToBlocks = kToSolver + 1;
 
 class Deferred {
  public:
@@ -44,7 +44,7 @@ class Deferred {
 
   const int64_t rows_;
   Buffer<uint8_t> routes_;  // 0 for a row that is settled
-  bool in_use_[kToSolver + 1] = {};
+  bool in_use_[kToBlocks + 1] = {};
 };
 
 }  // namespace tmn::TMN_TARGET

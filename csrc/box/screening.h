@@ -5,11 +5,11 @@
 
 namespace tmn::TMN_TARGET {
 
-enum class Screened { kSettled, kSmall, kLarge };
-
-// Why a row with a singular matrix has no gradient, if it has none.
+// Why a row with a singular matrix has no gradient, if it has none. Another structure's solver
+// declines a singular row, which then comes here as a dense one.
 inline Fault missing_gradient(const Batch& batch, int64_t row, const Reduced& reduced) {
   if (reduced.on_limit) return kNoLimitGradient;
+  if (batch.job.kind != kDense) return kSound;
   ProblemReader reader;
   reader.read(batch.boxes, row, reduced.components, reduced.count, kSingular, 0, batch.runtime);
   if (!reader.problem.singular) return kSound;
@@ -17,32 +17,27 @@ inline Fault missing_gradient(const Batch& batch, int64_t row, const Reduced& re
   return reader.has_tie() ? kNoLimitGradient : kSound;
 }
 
-// Also reads the row into `reduced`, and clears its gradients.
-inline Screened screen(const Batch& batch, int64_t row, Reduced& reduced, Sink* sinks) {
-  batch.read(row, reduced);
-  const bool large = reduced.count > batch.job.quadrature_limit;
-  const bool weightless = batch.gradients && entry(batch.job.weight, row) == 0;
-  Fault fault = reduced.fault;
-  if (!fault && large && batch.job.solver == kNoSolver) fault = kTooManyComponents;
-  if (batch.gradients) {
-    for (int k = 0; k < kBoxOutputs; ++k) sinks[k].clear(row);
-    const bool singular = batch.verdicts.of_row(row) == kSingular;
-    if (!fault && singular && !reduced.empty && !weightless) {
-      fault = missing_gradient(batch, row, reduced);
+// Whether the row is left to integrate. Also reads it into `found`, and clears its gradients.
+inline bool screen(const Batch& batch, int64_t row, RowComponents& found, Sink* sinks) {
+  const BoxJob& job = batch.job;
+  for (int k = 0; k < kBoxOutputs; ++k) sinks[k].clear(row);
+  Fault fault = batch.check(row);
+  if (!fault) {
+    const bool singular = batch.read(row, found).verdict == kSingular;
+    if (found.count > job.quadrature_limit && job.solver == kNoSolver) {
+      fault = kTooManyComponents;
+    } else if (batch.gradients && singular && !found.empty && !batch.is_weightless(row)) {
+      fault = missing_gradient(batch, row, found);
     }
   }
   if (fault) {
-    report_fault(batch.runtime, row, fault);
-    for (int k = 0; k < kBoxOutputs && !weightless; ++k) sinks[k].poison(row);
-    batch.put_value(row, kNaN, kNaN);
-  } else if (reduced.empty) {
+    batch.fail(row, fault, sinks);
+  } else if (found.empty) {
     batch.put_empty(row);
-  } else if (reduced.count == 0) {
+  } else if (found.count == 0) {
     batch.put_certain(row);
-  } else {
-    return large ? Screened::kLarge : Screened::kSmall;
   }
-  return Screened::kSettled;
+  return !fault && !found.empty && found.count > 0;
 }
 
 }  // namespace tmn::TMN_TARGET

@@ -1,7 +1,6 @@
 // The first pass takes the rows in order, and settles those that the path rule can. The rest are
 // gathered for a second pass, so that the slow rules fill their vectors too.
-#include "box/small_rows.h"
-
+#include "box/passes.h"
 #include "box/screening.h"
 #include "quadrature/choice.h"
 #include "quadrature/outside.h"
@@ -48,10 +47,10 @@ class SmallRows {
     bool correlated = false;
     PairNodes pair_nodes;
     Queue queues[kMaxQuadrature + 1];
-    Reduced reduced;
+    RowComponents reduced;
     for (int64_t first = begin; first < end; first += kLanes) {
       const Lanes<V> lanes(first, end);
-      if (boxes_.m <= job_.quadrature_limit && batch_.verdicts.sound(lanes)) {
+      if (boxes_.m <= job_.quadrature_limit && are_sound(lanes)) {
         box.m = int(boxes_.m);
         const auto covariance = [&](int i, int j) { return lanes.element(boxes_.sigma, i, j); };
         if (!correlated) correlate(box, inverse_sd, covariance);
@@ -66,9 +65,11 @@ class SmallRows {
         }
       }
       for (int64_t row = first; row < first + lanes.count; ++row) {
-        const Screened kind = screen(batch_, row, reduced, sinks);
-        if (kind == Screened::kLarge) deferred_.add(row, kToSolver);
-        if (kind != Screened::kSmall) continue;
+        if (!screen(batch_, row, reduced, sinks)) continue;
+        if (reduced.count > job_.quadrature_limit) {
+          deferred_.add(row, kToSolver);
+          continue;
+        }
         Queue& queue = queues[reduced.count];
         queue.push(row, reduced);
         if (queue.count == kLanes) flush(queue, int(reduced.count), sinks);
@@ -77,6 +78,13 @@ class SmallRows {
     for (int size = 1; size <= kMaxQuadrature; ++size) {
       if (queues[size].count) flush(queues[size], size, sinks);
     }
+  }
+
+  TMN_INLINE bool are_sound(const Lanes<V>& lanes) const {
+    for (int lane = 0; lane < lanes.count && !batch_.verdicts.all_sound(); ++lane) {
+      if (batch_.verdict(lanes.row(lane)) != kSound) return false;
+    }
+    return true;
   }
 
   // Gives false unless every row is valid and has every component to integrate.
@@ -89,7 +97,7 @@ class SmallRows {
     for (int i = 0; i < box.m; ++i) {
       plain = plain & (lower[i] < upper[i]) & is_finite(mean[i]) &
               ((lower[i] > -kInf) | (upper[i] < kInf));
-      box.x[i] = standardise(lower[i], upper[i], mean[i], inverse_sd[i], batch_.least_width);
+      box.x[i] = standardise(lower[i], upper[i], mean[i], inverse_sd[i], least_width(job_));
     }
     return all(plain);
   }
@@ -97,7 +105,7 @@ class SmallRows {
   void flush(Queue& queue, int size, Sink* sinks) {
     Box box;
     V inverse_sd[kMaxQuadrature];
-    queue.load(boxes_, size, batch_.least_width, box, inverse_sd);
+    queue.load(boxes_, size, least_width(job_), box, inverse_sd);
     const Lanes<V> lanes(0, queue.count, queue.rows);
     if (batch_.gradients) {
       give_gradients(box, inverse_sd, lanes, &queue, sinks);
@@ -110,11 +118,11 @@ class SmallRows {
   TMN_OUTLINE void try_values(const Box& box, const Lanes<V>& lanes, PairNodes* kept) {
     if (job_.complement) {
       const LogProb result = integrate(box, lanes.used());
-      batch_.put_values(lanes, result.value, result.error);
+      batch_.put_values(lanes, result.value, result.error, kQuadrature);
       return;
     }
     const Attempt attempt = first_attempt(box, lanes.used(), -kInf, context_, kept);
-    batch_.put_values(lanes, attempt.result.value, attempt.result.error);
+    batch_.put_values(lanes, attempt.result.value, attempt.result.error, kQuadrature);
     for_lanes(attempt.pending, [&](int lane) {
       const PathTrial& trial = attempt.trial;
       trials_[lanes.row(lane)] = {trial.least_variance[lane], trial.sum[lane],
@@ -124,7 +132,7 @@ class SmallRows {
   }
 
   void second_pass(int size, const int64_t* rows, int64_t count) {
-    Reduced reduced;
+    RowComponents reduced;
     for (int64_t first = 0; first < count; first += kLanes) {
       const Lanes<V> lanes(first, count, rows);
       Queue queue;
@@ -141,7 +149,7 @@ class SmallRows {
       V inverse_sd[kMaxQuadrature];
       queue.load(boxes_, size, 0, box, inverse_sd);
       const LogProb result = resume(box, lanes.used(), trial, context_);
-      batch_.put_values(lanes, result.value, result.error);
+      batch_.put_values(lanes, result.value, result.error, kQuadrature);
     }
   }
 
@@ -166,7 +174,7 @@ class SmallRows {
   TMN_OUTLINE void give_gradients(const Box& box, const V* inverse_sd, const Lanes<V>& lanes,
                                   const Queue* queue, Sink* sinks) const {
     const V log_p = log_p_for_gradient(box, lanes);
-    batch_.put_values(lanes, log_p, 0);
+    batch_.put_values(lanes, log_p, 0, kQuadrature);
     V weight = lanes.column(job_.weight);
     if (!job_.log) weight *= exp_full(log_p);
     const M active = lanes.used() & (log_p > -kInf) & ~(weight == 0.0);
@@ -194,10 +202,17 @@ class SmallRows {
       return;
     }
     for_lanes(active, [&](int lane) {
-      batch_.scatter(
-          lanes.row(lane), queue->components[lane], m, sinks,
-          [&](int k, int64_t i) { return first[k][i][lane]; },
-          [&](int64_t i, int64_t j) { return second[i * m + j][lane]; });
+      const RowGradient to = batch_.gradient_of(lanes.row(lane), 1, sinks);
+      const int64_t* components = queue->components[lane];
+      double* vectors[] = {to.lower, to.upper, to.mean};
+      for (int i = 0; i < m; ++i) {
+        for (int k = kForLower; k < kForSigma; ++k) {
+          if (vectors[k]) vectors[k][components[i]] += first[k][i][lane];
+        }
+        for (int j = 0; j < m && to.sigma; ++j) {
+          to.sigma[components[i] * boxes_.m + components[j]] += second[i * m + j][lane];
+        }
+      }
     });
   }
 

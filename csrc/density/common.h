@@ -5,6 +5,7 @@
 // Potanin, lemma "Density function"); in L it is the lower triangle of a z' - L^-T.
 #pragma once
 
+#include "api/density.h"
 #include "math/normal.h"
 #include "problem/covariance.h"
 

@@ -66,7 +66,7 @@ struct Approximation {
 
   // The prior of each row. Spare lanes repeat the last row, and spare components are unbounded and
   // independent.
-  void start(const Row* rows, int count) {
+  void start(const DenseRow* rows, int count) {
     size = rows->problem->size();
     covariance.zeros(size, size);
     state.zeros(kFields, size);

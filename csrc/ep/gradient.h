@@ -52,7 +52,7 @@ class EpGradient {
   }
 
   // Into the rows that want a gradient.
-  void write(Row* rows, int count, bool second, const Runtime& runtime) {
+  void write(DenseRow* rows, int count, bool second, const Runtime& runtime) {
     if (second) form_second(runtime);
     for (int k = 0; k < count; ++k) {
       if (!rows[k].gradient) continue;

@@ -22,7 +22,8 @@ class Propagation {
   Flags converged;
   Cell hardest_pull;  // of any update
 
-  void fit(const Row* rows, int count, const Convergence& convergence, const Runtime& runtime) {
+  void fit(const DenseRow* rows, int count, const Convergence& convergence,
+           const Runtime& runtime) {
     q.start(rows, count);
     const int panel = q.size < kLeastWidePanelSize ? kPanel : kWidePanel;
     block_.zeros(panel, panel);

@@ -14,7 +14,7 @@ class LaidOut {
   LaidOut(const EpRequest& request, const Runtime& runtime)
       : request_(request), runtime_(runtime), gradient_(cavities_) {}
 
-  void estimate(Row* rows, int count) {
+  void estimate(DenseRow* rows, int count) {
     propagation.fit(rows, count, request_.convergence, runtime_);
     const bool corrects = request_.pairs || request_.error;
     const Entry plain = cavities_.read(propagation.q, corrects ? kHermiteTerms : 0);
@@ -27,13 +27,14 @@ class LaidOut {
       const double error = Layout::of_problem(bound, k) + (request_.pairs ? 0 : abs(term));
       Estimate& estimate = rows[k].estimate;
       estimate = {min(0.0, log_p), error + unsettled_error(log_p)};
+      estimate.rule = kPropagation;
       if (propagation.converged[k] && is_finite(log_p) && is_finite(error)) continue;
       estimate.error = kInf;
       estimate.doubts = kNotConverged;
     }
   }
 
-  void differentiate(Row* rows, int count) {
+  void differentiate(DenseRow* rows, int count) {
     const auto wanted = Cell::generate([&](int k) { return k < count && rows[k].gradient; }) > 0.0;
     if (!any(wanted)) return;
     gradient_.start();
@@ -70,7 +71,7 @@ struct Ep::Layouts {
   LaidOut<AlongRows> large;
 
   template <class F>
-  void with(const Row* rows, F body) {
+  void with(const DenseRow* rows, F body) {
     if (capacity(rows->problem->size()) > 1) return body(small);
     body(large);
   }
@@ -83,19 +84,19 @@ Ep::~Ep() { delete layouts_; }
 
 int Ep::capacity(int64_t size) { return size <= kMostAcrossRows ? kLanes : 1; }
 
-void Ep::estimate(Row* rows, int count) {
+void Ep::estimate(DenseRow* rows, int count) {
   layouts_->with(rows, [&](auto& solver) { solver.estimate(rows, count); });
 }
 
-void Ep::differentiate(Row* rows, int count) {
+void Ep::differentiate(DenseRow* rows, int count) {
   layouts_->with(rows, [&](auto& solver) { solver.differentiate(rows, count); });
 }
 
-void Ep::read_sites(const Row* rows, int place, Sites& sites) const {
+void Ep::read_sites(const DenseRow* rows, int place, Sites& sites) const {
   layouts_->with(rows, [&](auto& solver) { solver.propagation.q.read_sites(place, sites); });
 }
 
-void Ep::solve(Row* rows, int count) {
+void Ep::solve(DenseRow* rows, int count) {
   for (int first = 0; first < count; first += capacity(rows->problem->size())) {
     const int together = min(count - first, capacity(rows->problem->size()));
     estimate(rows + first, together);
@@ -105,7 +106,7 @@ void Ep::solve(Row* rows, int count) {
 
 bool fit_sites(const Problem& problem, Sites& sites, const Runtime& runtime,
                Convergence convergence) {
-  const Row row{&problem, nullptr, false, {}};
+  const DenseRow row{&problem, nullptr, false, {}};
   Propagation<AlongRows> propagation;
   propagation.fit(&row, 1, convergence, runtime);
   propagation.q.read_sites(0, sites);

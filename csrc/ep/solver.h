@@ -14,20 +14,20 @@ struct EpRequest {
 };
 
 // It keeps its memory between rows. The runtime must outlive it.
-class Ep : public RowSolver {
+class Ep : public DenseSolver {
  public:
   Ep(const EpRequest& request, const Runtime& runtime);
   Ep(const Ep&) = delete;
   ~Ep() override;
 
-  void solve(Row* rows, int count) override;
+  void solve(DenseRow* rows, int count) override;
 
   // The same in two steps, for at most capacity(size) rows. The last two speak of the rows of the
   // latest estimate, and skip one whose gradient has been set to null since.
   static int capacity(int64_t size);
-  void estimate(Row* rows, int count);
-  void differentiate(Row* rows, int count);
-  void read_sites(const Row* rows, int place, Sites& sites) const;
+  void estimate(DenseRow* rows, int count);
+  void differentiate(DenseRow* rows, int count);
+  void read_sites(const DenseRow* rows, int place, Sites& sites) const;
 
  private:
   struct Layouts;

@@ -4,6 +4,7 @@
 // fractional part of a shift plus the generating vector times the radical inverse of i.
 #pragma once
 
+#include "api/box.h"
 #include "math/elementary.h"
 #include "runtime/inputs.h"
 #include "tables/quadrature.h"

@@ -1,27 +1,17 @@
-// Box probabilities and their gradients: quadrature for small rows, a row solver for the rest.
-#include "box/large_rows.h"
-#include "box/small_rows.h"
+// Box probabilities, their gradients and their quantiles, for every structure.
+#include "box/driver.h"
+#include "student/driver.h"
 
 namespace tmn::TMN_TARGET {
-namespace {
 
-void integrate(const Batch& batch) {
-  start_sums(batch.outputs);
-  Deferred deferred(batch.boxes.rows);
-  integrate_small_rows(batch, deferred);
-  Buffer<int64_t> rows;
-  const int64_t count = deferred.list(kToSolver, rows);
-  if (count) integrate_large_rows(batch, rows, count);
+void box_probabilities(const BoxJob& job, const Runtime& runtime) {
+  const Owned<Structure> structure(new_structure(job, runtime));
+  student::integrate(job, *structure, runtime);
 }
 
-}  // namespace
-
-void box_values(const BoxJob& job, const Runtime& runtime) {
-  integrate(Batch(job, Wanted::kValues, runtime));
-}
-
-void box_gradients(const BoxJob& job, const Runtime& runtime) {
-  integrate(Batch(job, Wanted::kGradients, runtime));
+void box_quantiles(const QuantileJob& job, const Runtime& runtime) {
+  const Owned<Structure> structure(new_structure(job.box, runtime));
+  student::find_quantiles(job, *structure, runtime);
 }
 
 }  // namespace tmn::TMN_TARGET

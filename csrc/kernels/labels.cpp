@@ -1,5 +1,6 @@
 // From labels to limits: level l of outcome j lies between edges[j][l] and edges[j][l + 1]. And a
 // whole training step, which joins that to the kernels for boxes.
+#include "api/layers.h"
 #include "runtime/tasks.h"
 
 namespace tmn::TMN_TARGET {
@@ -15,7 +16,7 @@ void store(const double* values, int64_t count, bool single, void* result) {
 
 }  // namespace
 
-// A missing label has no limits. An invalid one has NaN, and is reported as row * m + column.
+// A missing label has no limits. An invalid one has NaN.
 void label_limits(const LabelJob& job, const Runtime& runtime) {
   const Rows edges = job.edges.data ? job.edges : Rows{kBinaryEdges, false, 1, 0, 1, 0};
   parallel_ranges(runtime, job.rows, grain_for(4 * job.m), [&](int64_t begin, int64_t end) {
@@ -30,7 +31,7 @@ void label_limits(const LabelJob& job, const Runtime& runtime) {
         const bool missing = label != label;
         job.lower[place] = missing ? -kInf : kNaN;
         job.upper[place] = missing ? kInf : kNaN;
-        if (!missing) report_fault(runtime, place, kLowerNaN);
+        if (!missing) report_fault(runtime, row, kLowerNaN);
       }
     }
   });
@@ -41,14 +42,15 @@ void probit_step(const StepJob& job, const Runtime& runtime) {
   const int64_t rows = job.rows, m = job.m;
   Buffer<double> lower(rows * m), upper(rows * m), log_p(rows), d_mean(rows * m), d_sigma(m * m);
   label_limits({rows, m, 2, job.target, {}, lower, upper}, runtime);
-  const auto as_rows = [&](const double* data) { return Rows{data, false, rows, m, 1, 0}; };
+  const auto as_rows = [&](const double* data) { return rows_of_doubles(data, rows, m); };
   BoxJob box{};
   box.boxes = {rows, m, as_rows(lower), as_rows(upper), job.mean, job.sigma, job.tolerance};
+  box.columns = m;
   box.quadrature_limit = int(m);
   box.log = true;
   box.value = log_p;
-  box_values(box, runtime);
-  if (runtime.report->first_fault != INT64_MAX) return;
+  box_probabilities(box, runtime);
+  if (runtime.report->written) return;
   double loss = 0;
   for (int64_t row = 0; row < rows; ++row) loss += job.scale * log_p[row];
 
@@ -57,7 +59,7 @@ void probit_step(const StepJob& job, const Runtime& runtime) {
   box.weight = {&job.scale, false, rows, 0, 0, 0};
   if (job.d_mean) box.d_mean = {d_mean, rows, m, nullptr};
   if (job.d_sigma) box.d_sigma = {d_sigma, 1, m * m, nullptr};
-  box_gradients(box, runtime);
+  box_probabilities(box, runtime);
   store(&loss, 1, job.mean.single, job.loss);
   store(d_mean, rows * m, job.mean.single, job.d_mean);
   store(d_sigma, m * m, job.mean.single, job.d_sigma);

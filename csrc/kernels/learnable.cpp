@@ -5,6 +5,7 @@
 // For a cotangent C, let G = C + C' and g_i = (1 - shrinkage) sum over j != i of G_ij s_i s_j f_j.
 // The gradient for row i of the triangle is f_ii (g_i - (g_i . f_i) f_i), and that for log_sd_i is
 // g_i . f_i + G_ii s_i^2.
+#include "api/layers.h"
 #include "linalg/dense.h"
 #include "math/elementary.h"
 

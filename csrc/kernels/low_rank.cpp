@@ -1,11 +1,7 @@
 // The entry points for a covariance of low rank plus diagonal.
-#include "lowrank/batch.h"
+#include "lowrank/structure.h"
 
 namespace tmn::TMN_TARGET {
-
-void low_rank_box(const LowRankBoxJob& job, const Runtime& runtime) {
-  lowrank::run_boxes(job, runtime);
-}
 
 void low_rank_query(const LowRankQueryJob& job, const Runtime& runtime) {
   lowrank::run_queries(job, runtime);

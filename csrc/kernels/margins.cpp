@@ -1,5 +1,6 @@
 // The normal scores of gamma and count margins for a batch, or their derivatives of one order.
 
+#include "api/special.h"
 #include "math/scores.h"
 #include "runtime/tasks.h"
 

@@ -1,4 +1,5 @@
 // A matrix times each row, and its adjoint. BLAS would do, but for Note [Same bits].
+#include "api/matrices.h"
 #include "linalg/dense.h"
 
 namespace tmn::TMN_TARGET {

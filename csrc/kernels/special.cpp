@@ -1,4 +1,5 @@
 // The vector special functions over an array.
+#include "api/special.h"
 #include "math/normal.h"
 #include "runtime/tasks.h"
 

@@ -1,4 +1,5 @@
 // The tail of Student's t in log space, and its derivatives in the degrees of freedom.
+#include "api/special.h"
 #include "math/student.h"
 #include "runtime/tasks.h"
 

@@ -1,4 +1,5 @@
 // The entry points of the truncated normal distribution.
+#include "api/truncated.h"
 #include "truncated/rows.h"
 
 namespace tmn::TMN_TARGET {

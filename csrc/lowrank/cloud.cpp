@@ -8,7 +8,7 @@ TMN_INLINE bool is_certain(const Interval<V>& x) { return all(min(x.high, -x.low
 
 // The sum of the log masses at z. Masses are multiplied, and a logarithm is taken only before the
 // product would underflow.
-double log_likelihood(const Row& row, const double* z) {
+double log_likelihood(const FactorRow& row, const double* z) {
   V product = 1, sum = 0;
   for (int64_t block = 0; block < row.blocks(); ++block) {
     const Interval<V> x = shifted(row.x[block], row.slopes.times(block, z));
@@ -75,7 +75,7 @@ double Cloud::log_sum(int64_t begin, int64_t end) const {
 }
 
 void Cloud::differentiate(Scores& scores) {
-  const Row& row = *row_;
+  const FactorRow& row = *row_;
   average([&](const double* z, double share) {
     for (int64_t block = 0; block < row.blocks(); ++block) {
       const Interval<V> x = shifted(row.x[block], row.slopes.times(block, z));

@@ -10,11 +10,11 @@ class Cloud {
  public:
   explicit Cloud(const Runtime& runtime) : runtime_(runtime) {}
 
-  void start(const Row& row) {
+  void start(const FactorRow& row) {
     row_ = &row;
     size_ = 0;
   }
-  const Row& row() const { return *row_; }
+  const FactorRow& row() const { return *row_; }
   int64_t size() const { return size_; }
   const double* point(int64_t k) const { return data_ + k * stride(); }
   double log_weight(int64_t k) const { return point(k)[row_->rank()]; }
@@ -47,7 +47,7 @@ class Cloud {
   int64_t stride() const { return row_->rank() + 1; }
 
   const Runtime& runtime_;
-  const Row* row_ = nullptr;
+  const FactorRow* row_ = nullptr;
   Buffer<double> data_;
   int64_t size_ = 0, capacity_ = 0, work_ = 0;
 };

@@ -5,7 +5,8 @@
 //
 // a sum of squares that keeps its digits however small D is. With s = e / sqrt(D), the gradients
 // are s for the mean, s z' - G C^-1 / sqrt(D) for F, and (s^2 - (1 - g'C^-1 g) / D) / 2 for D.
-#include "lowrank/batch.h"
+#include "lowrank/row.h"
+#include "lowrank/structure.h"
 
 namespace tmn::TMN_TARGET::lowrank {
 namespace {

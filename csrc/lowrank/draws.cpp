@@ -44,7 +44,7 @@ struct Outside {
 // Below this M, at most one side is crossed, to the last digit.
 constexpr double kLoneChances = 1e-280;
 
-Outside outside_at(const Row& row, const double* z) {
+Outside outside_at(const FactorRow& row, const double* z) {
   V log_inside = 0, chances = 0;
   for (int64_t block = 0; block < row.blocks(); ++block) {
     const ScaledMass<V> mass = scaled_mass(shifted(row.x[block], row.slopes.times(block, z)));
@@ -122,7 +122,7 @@ Estimate Guide::draw(const Points& points, Budget budget, Cloud& cloud) const {
   });
 }
 
-double Union::prepare(const Row& row) {
+double Union::prepare(const FactorRow& row) {
   row_ = &row;
   const int64_t lanes = row.blocks() * kLanes;
   sd_.reserve(row.blocks());
@@ -150,7 +150,7 @@ double Union::prepare(const Row& row) {
 }
 
 Estimate Union::draw(const Points& points, Budget budget, Cloud& cloud) {
-  const Row& row = *row_;
+  const FactorRow& row = *row_;
   const int64_t rank = row.rank(), lanes = row.blocks() * kLanes;
   Buffer<double> z(rank);
   // The axes: the side, the depth beyond it, the component's noise, and the factors.
@@ -190,7 +190,7 @@ Estimate Union::draw(const Points& points, Budget budget, Cloud& cloud) {
 // d(1 - P) = -E[prod mass * d log mass_i]. Where sides are seldom crossed together, that is dB,
 // which is exact, plus E[(mass_i - prod mass) d log mass_i].
 void Union::differentiate(double log_q, Cloud& cloud, Scores& scores) const {
-  const Row& row = *row_;
+  const FactorRow& row = *row_;
   const double overlap = exp(log_bound_ - log_q);
   const bool from_bound = overlap < 2 || log_q < -600;
   for (int64_t k = 0; k < cloud.size(); ++k) {

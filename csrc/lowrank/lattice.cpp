@@ -86,7 +86,7 @@ class Walk {
 };
 
 // How many times finer a lattice in this metric must be to resolve each query too.
-double refinement(const Gaussian& frame, const Row* queries) {
+double refinement(const Gaussian& frame, const FactorRow* queries) {
   V largest = 0;
   for (int64_t block = 0; queries && block < queries->blocks(); ++block) {
     V e[2];
@@ -98,9 +98,9 @@ double refinement(const Gaussian& frame, const Row* queries) {
 
 }  // namespace
 
-bool lattice_rule(const Sites& sites, const Row* queries, Cloud& cloud, Estimate& estimate,
+bool lattice_rule(const Sites& sites, const FactorRow* queries, Cloud& cloud, Estimate& estimate,
                   const Runtime& runtime) {
-  const Row& row = cloud.row();
+  const FactorRow& row = cloud.row();
   const int64_t rank = row.rank();
   Gaussian bound;
   bound.set_precision(row.slopes, nullptr, runtime);

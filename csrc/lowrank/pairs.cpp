@@ -36,7 +36,8 @@ int64_t Pairs::cost(int64_t count, int64_t rank) {
   return min(tensor_cost(rank), pair_cost(count, rank));
 }
 
-// Row rank + p of `tensors_` holds the third-order tensor for square p, and then the fourth-order.
+// FactorRow rank + p of `tensors_` holds the third-order tensor for square p, and then the
+// fourth-order.
 void Pairs::build_tensors(const Runtime& runtime) {
   constexpr int64_t kBlocks = 8;
   const int64_t size = rank_ + count_squares(rank_), blocks = sites_->whitened.blocks;
@@ -101,7 +102,7 @@ Orders Pairs::cumulants_along(const V* e) {
   return {inner(third_field_, e, rank_), inner(fourth_field_, e, rank_)};
 }
 
-void Pairs::sum(const Row& row, const Sites& sites, const Runtime& runtime) {
+void Pairs::sum(const FactorRow& row, const Sites& sites, const Runtime& runtime) {
   sites_ = &sites;
   count_ = row.count;
   rank_ = row.rank();

@@ -25,7 +25,7 @@ class Pairs {
   // About how many multiply-adds a component takes.
   static int64_t cost(int64_t count, int64_t rank);
 
-  void sum(const Row& row, const Sites& sites, const Runtime& runtime);
+  void sum(const FactorRow& row, const Sites& sites, const Runtime& runtime);
   // The third and fourth cumulants of e . y under the posterior, to first order.
   Orders cumulants_along(const V* e);
   // Adds the correction's derivatives, through the sites too. Gives false if those do not settle.

@@ -23,7 +23,7 @@ constexpr double cosine(int k) {
   return sum;
 }
 
-// On [0, 1]. Row j of `last` gives the Chebyshev coefficient of degree kDegree - j.
+// On [0, 1]. FactorRow j of `last` gives the Chebyshev coefficient of degree kDegree - j.
 struct Rule {
   double nodes[kNodes], weights[kNodes], last[3][kNodes];
 

@@ -96,20 +96,15 @@ Fault inspect_factors(const Matrices& sigma, int64_t matrix, int64_t m, int64_t 
     }
     finite &= is_finite(variance);
   }
-  return !finite ? kSigmaNotFinite : !positive ? kIndefinite : kSound;
+  return !finite ? kSigmaNotFinite : !positive ? kNegativeDiagonal : kSound;
 }
 
 }  // namespace
 
 FactorVerdicts::FactorVerdicts(const Matrices& sigma, int64_t m, int64_t rank,
                                const Runtime& runtime)
-    : sigma_(sigma) {
-  const int64_t count = is_shared(sigma) ? min<int64_t>(sigma.count, 1) : sigma.count;
-  faults_.reserve(count);
-  parallel_ranges(runtime, count, grain_for(m * (rank + 1)), [&](int64_t begin, int64_t end) {
-    for (int64_t k = begin; k < end; ++k) faults_[k] = inspect_factors(sigma, k, m, rank);
-  });
-}
+    : Verdicts(sigma, m * (rank + 1), runtime,
+               [&](int64_t matrix) { return inspect_factors(sigma, matrix, m, rank); }) {}
 
 V read_loadings(const Matrices& sigma, int64_t matrix, const Lanes<V>& lanes, int64_t rank,
                 V* loadings) {
@@ -125,7 +120,7 @@ V read_loadings(const Matrices& sigma, int64_t matrix, const Lanes<V>& lanes, in
   return max(column(rank), tuning::kLeastNoise * inner(loadings, loadings, rank));
 }
 
-double Row::steepest() const {
+double FactorRow::steepest() const {
   V largest = 0;
   for (int64_t block = 0; block < blocks(); ++block) {
     largest = max(largest, inner(slopes[block], slopes[block], rank()));
@@ -133,7 +128,7 @@ double Row::steepest() const {
   return lane_max(largest);
 }
 
-void Row::read(const Boxes& boxes, int64_t row, int64_t rank, double least_width) {
+void FactorRow::read(const Boxes& boxes, int64_t row, int64_t rank, double least_width) {
   const Matrices& sigma = boxes.sigma;
   const int64_t matrix = matrix_of(sigma, row);
   slopes.zeros(ceil_div(count, kLanes), rank);

@@ -80,23 +80,21 @@ struct Gaussian {
 };
 
 // What is wrong with each matrix of a batch, if anything.
-class FactorVerdicts {
- public:
+struct FactorVerdicts : Verdicts {
   FactorVerdicts(const Matrices& sigma, int64_t m, int64_t rank, const Runtime& runtime);
-  Fault of_row(int64_t row) const {
-    return faults_[is_shared(sigma_) ? 0 : matrix_of(sigma_, row)];
-  }
-
- private:
-  const Matrices& sigma_;
-  Buffer<Fault> faults_;
 };
+
+// A task takes about half a millisecond. Each has its own sum of a shared gradient, so long rows
+// also go several at a time while that leaves enough tasks.
+inline int64_t rows_per_task(int64_t m, int64_t rows) {
+  return max(ceil_div(1600, m + 20), min<int64_t>(8, rows / 16));
+}
 
 // Reads the rows of F for the components in `lanes`, and gives their entries of D.
 V read_loadings(const Matrices& sigma, int64_t matrix, const Lanes<V>& lanes, int64_t rank,
                 V* loadings);
 
-struct Row {
+struct FactorRow {
   int64_t count = 0;
   Buffer<int64_t> components;
   Buffer<Interval<V>> x;
@@ -127,7 +125,7 @@ TMN_INLINE bool is_bounded(const Boxes& boxes, int64_t row, int64_t i) {
   return entry(boxes.lower, row, i) > -kInf || entry(boxes.upper, row, i) < kInf;
 }
 
-// Derivatives of log P in a Row's own units.
+// Derivatives of log P in a FactorRow's own units.
 struct Scores {
   struct Block {
     V at_low, at_high;  // for -low and for high
@@ -137,7 +135,7 @@ struct Scores {
   Buffer<Block> blocks;
   Slopes slopes;
 
-  void zeros(const Row& row) {
+  void zeros(const FactorRow& row) {
     blocks.zeros(row.blocks());
     slopes.zeros(row.blocks(), row.rank());
   }

@@ -7,9 +7,12 @@
 
 namespace tmn::TMN_TARGET::lowrank {
 
+// Beside one for each factor, the complement's draws take these.
+constexpr int64_t kUnionAxes = 1 + kSpareAxes;
+
 // For rank 1 and 2, unless the limits are too sharp for it: then it gives false. The lattice also
 // resolves the intervals of `queries`, if there are any.
-bool lattice_rule(const Sites& sites, const Row* queries, Cloud& cloud, Estimate& estimate,
+bool lattice_rule(const Sites& sites, const FactorRow* queries, Cloud& cloud, Estimate& estimate,
                   const Runtime& runtime);
 
 // For rank 1 and 2, however sharp the limits.
@@ -44,12 +47,12 @@ class Guide {
 class Union {
  public:
   // Gives the logarithm of the sum of the components' chances to lie outside, a bound on 1 - P.
-  double prepare(const Row& row);
+  double prepare(const FactorRow& row);
   Estimate draw(const Points& points, Budget budget, Cloud& cloud);
   void differentiate(double log_q, Cloud& cloud, Scores& scores) const;
 
  private:
-  const Row* row_;
+  const FactorRow* row_;
   double log_bound_;
   Buffer<V> sd_;
   // For the side below each component, then that above it:

@@ -2,7 +2,7 @@
 
 namespace tmn::TMN_TARGET::lowrank {
 
-bool Sites::fit(const Row& row, double residual, const Runtime& runtime) {
+bool Sites::fit(const FactorRow& row, double residual, const Runtime& runtime) {
   naturals.zeros(row.blocks());
   steps_.zeros(row.blocks());
   cavities.reserve(row.blocks());
@@ -22,7 +22,7 @@ bool Sites::fit(const Row& row, double residual, const Runtime& runtime) {
   }
 }
 
-void Sites::combine(const Row& row, const Runtime& runtime) {
+void Sites::combine(const FactorRow& row, const Runtime& runtime) {
   for (int64_t a = 0; a < row.rank(); ++a) {
     V pull = 0;
     for (int64_t block = 0; block < row.blocks(); ++block) {
@@ -38,7 +38,7 @@ void Sites::combine(const Row& row, const Runtime& runtime) {
 }
 
 // Finds the cavities and the steps to the matching sites. Gives true if those are small.
-bool Sites::propose(const Row& row, double residual, Damping& damping) {
+bool Sites::propose(const FactorRow& row, double residual, Damping& damping) {
   V square = 0, last_square = 0, product = 0, rounding = 0;
   for (int64_t block = 0; block < row.blocks(); ++block) {
     const Natural site = naturals[block];

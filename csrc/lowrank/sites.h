@@ -49,7 +49,7 @@ class Sites {
   Buffer<Cavity> cavities;
 
   // Gives false if the sites still moved by more than `residual` in the last pass allowed.
-  bool fit(const Row& row, double residual, const Runtime& runtime);
+  bool fit(const FactorRow& row, double residual, const Runtime& runtime);
   double log_p() const;
   // The derivatives of log_p(), which is stationary in the sites.
   void differentiate(Scores& scores) const;
@@ -57,8 +57,8 @@ class Sites {
   double sharpness() const;
 
  private:
-  void combine(const Row& row, const Runtime& runtime);
-  bool propose(const Row& row, double residual, Damping& damping);
+  void combine(const FactorRow& row, const Runtime& runtime);
+  bool propose(const FactorRow& row, double residual, Damping& damping);
 
   Buffer<Natural> steps_;
   Buffer<V> precisions_;

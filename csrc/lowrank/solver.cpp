@@ -4,7 +4,7 @@ namespace tmn::TMN_TARGET::lowrank {
 namespace {
 
 // Whether the pairs cost less than the first draws would. A mass costs about 40 multiply-adds.
-bool pairs_are_cheap(const Row& row) {
+bool pairs_are_cheap(const FactorRow& row) {
   return Pairs::cost(row.count, row.rank()) < 4 * tuning::kFirstPairs * (row.rank() + 40);
 }
 
@@ -37,12 +37,13 @@ TMN_OUTLINE V mass_of(const Interval<V>& x) {
 
 }  // namespace
 
-Estimate RowSolver::hand_over() {
-  source_ = kDense;
+Estimate FactorSolver::hand_over() {
+  source_ = kHandedOver;
   return {0, 0};
 }
 
-Estimate RowSolver::propagate(const Row& row, double residual, bool with_pairs) {
+Estimate FactorSolver::propagate(const FactorRow& row, double residual, bool with_pairs) {
+  rule_ = kPropagation;
   residual_ = residual;
   converged_ = sites_.fit(row, residual, runtime_);
   source_ = with_pairs ? kSitesAndPairs : kSites;
@@ -55,14 +56,16 @@ Estimate RowSolver::propagate(const Row& row, double residual, bool with_pairs) 
   return estimate;
 }
 
-Estimate RowSolver::quadrature(const Row* queries) {
+Estimate FactorSolver::quadrature(const FactorRow* queries) {
   source_ = kCloud;
+  rule_ = kQuadrature;
   Estimate estimate;
   if (lattice_rule(sites_, queries, cloud_, estimate, runtime_)) return estimate;
   return panel_rule(sites_, cloud_);
 }
 
-Estimate RowSolver::draw_about_sites(Budget budget) {
+Estimate FactorSolver::draw_about_sites(Budget budget) {
+  rule_ = kSimulation;
   guide_.start(&sites_, sites_.whitened.rank);
   Estimate estimate = guide_.draw(points_, budget, cloud_);
   for (int round = 1; cloud_.size() == 2 * budget.pilot && estimate.error > tuning::kPoorPilot;
@@ -83,7 +86,7 @@ Estimate RowSolver::draw_about_sites(Budget budget) {
   return estimate;
 }
 
-Estimate RowSolver::automatic(const Row& row, bool slopes_only) {
+Estimate FactorSolver::automatic(const FactorRow& row, bool slopes_only) {
   if (row.rank() <= 2) {
     const Estimate rough = propagate(row, tuning::kGuideResidual, false);
     if (row.rank() > 0 && rough.log_p > tuning::kFarLogP) return quadrature(nullptr);
@@ -106,13 +109,13 @@ Estimate RowSolver::automatic(const Row& row, bool slopes_only) {
 }
 
 // GHK's options, where it is the method; otherwise these.
-Budget RowSolver::own_budget(int64_t usual, int64_t most, double tolerance) const {
+Budget FactorSolver::own_budget(int64_t usual, int64_t most, double tolerance) const {
   if (solver_ != kGhk) return {usual, most, tolerance};
   const int64_t first = options_.draws ? options_.draws : usual;
   return {first, options_.rtol > 0 ? options_.max_draws : first, options_.rtol};
 }
 
-Estimate RowSolver::simulate(const Row& row) {
+Estimate FactorSolver::simulate(const FactorRow& row) {
   const Budget budget = own_budget(tuning::kGhkPairs, 0, 0);
   source_ = kCloud;
   if (options_.tilt) {
@@ -120,6 +123,7 @@ Estimate RowSolver::simulate(const Row& row) {
     if (ep.log_p < tuning::kFarLogP) return propagate(row, tuning::kAutoResidual, true);
     return draw_about_sites(budget);
   }
+  rule_ = kSimulation;
   guide_.start(nullptr, row.rank());
   Estimate estimate = guide_.draw(points_, budget, cloud_);
   if (!(estimate.error < 1)) estimate.doubts = kFewDraws;
@@ -130,7 +134,7 @@ Estimate RowSolver::simulate(const Row& row) {
   return estimate;
 }
 
-Estimate RowSolver::inside(const Row& row, bool slopes_only) {
+Estimate FactorSolver::inside(const FactorRow& row, bool slopes_only) {
   cloud_.start(row);
   scale_ = 1;
   Estimate estimate;
@@ -151,7 +155,7 @@ Estimate RowSolver::inside(const Row& row, bool slopes_only) {
   return estimate;
 }
 
-Estimate RowSolver::outside(const Row& row) {
+Estimate FactorSolver::outside(const FactorRow& row) {
   const double log_bound = union_.prepare(row);
   const bool precise_inside = row.rank() == 0 || (solver_ == kAuto && row.rank() <= 2);
   if (log_bound > (precise_inside ? -14 : -kLn2)) {
@@ -173,13 +177,14 @@ Estimate RowSolver::outside(const Row& row) {
     estimate.doubts = kDrawsRanOut;
   }
   source_ = kUnion;
+  rule_ = kSimulation;
   scale_ = 1;
   estimate.log_p = min(0.0, estimate.log_p);
   log_q_ = estimate.log_p;
   return estimate;
 }
 
-unsigned RowSolver::differentiate(const Row& row, Scores& scores) {
+unsigned FactorSolver::differentiate(const FactorRow& row, Scores& scores) {
   scores.zeros(row);
   bool settled = true;
   if (source_ == kCloud) cloud_.differentiate(scores);
@@ -192,7 +197,7 @@ unsigned RowSolver::differentiate(const Row& row, Scores& scores) {
   return settled || solver_ == kAuto ? 0u : kNotConverged;
 }
 
-void RowSolver::answer(const Row& row, const Row& queries, V* probabilities) {
+void FactorSolver::answer(const FactorRow& row, const FactorRow& queries, V* probabilities) {
   const int64_t rank = row.rank();
   cloud_.start(row);
   const bool with_pairs = pairs_are_cheap(row);

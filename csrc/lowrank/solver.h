@@ -13,10 +13,10 @@
 
 namespace tmn::TMN_TARGET::lowrank {
 
-class RowSolver {
+class FactorSolver {
  public:
-  RowSolver(Solver solver, const GhkOptions& options, const Points& points, bool with_error,
-            const Runtime& runtime)
+  FactorSolver(Solver solver, const GhkOptions& options, const Points& points, bool with_error,
+               const Runtime& runtime)
       : solver_(solver),
         options_(options),
         points_(points),
@@ -26,23 +26,24 @@ class RowSolver {
 
   // log P, or log(1 - P). Neither means anything if the row is then is_handed_over().
   // With `slopes_only`, log P itself may be rough.
-  Estimate inside(const Row& row, bool slopes_only);
-  Estimate outside(const Row& row);
-  bool is_handed_over() const { return source_ == kDense; }
+  Estimate inside(const FactorRow& row, bool slopes_only);
+  Estimate outside(const FactorRow& row);
+  bool is_handed_over() const { return source_ == kHandedOver; }
+  Rule rule() const { return rule_; }
   // The derivatives of the last estimate are scale() times these. Gives the doubts about them.
-  unsigned differentiate(const Row& row, Scores& scores);
+  unsigned differentiate(const FactorRow& row, Scores& scores);
   double scale() const { return scale_; }
 
   // Each query's probability given the row's box, into one vector for each block of queries.
-  void answer(const Row& row, const Row& queries, V* probabilities);
+  void answer(const FactorRow& row, const FactorRow& queries, V* probabilities);
 
  private:
-  enum Source { kDense, kSites, kSitesAndPairs, kCloud, kUnion };
+  enum Source { kHandedOver, kSites, kSitesAndPairs, kCloud, kUnion };
 
-  Estimate propagate(const Row& row, double residual, bool with_pairs);
-  Estimate automatic(const Row& row, bool slopes_only);
-  Estimate quadrature(const Row* queries);
-  Estimate simulate(const Row& row);
+  Estimate propagate(const FactorRow& row, double residual, bool with_pairs);
+  Estimate automatic(const FactorRow& row, bool slopes_only);
+  Estimate quadrature(const FactorRow* queries);
+  Estimate simulate(const FactorRow& row);
   Estimate draw_about_sites(Budget budget);
   Estimate hand_over();
   Budget own_budget(int64_t usual, int64_t most, double tolerance) const;
@@ -57,7 +58,8 @@ class RowSolver {
   Cloud cloud_;
   Guide guide_;
   Union union_;
-  Source source_ = kDense;
+  Source source_ = kHandedOver;
+  Rule rule_ = kPropagation;
   bool converged_ = false;
   double residual_ = 0;
   double log_q_ = 0;

@@ -49,7 +49,7 @@ class Predictor {
     }
     if (count == 0) return true;
     const double move = simulated_.run(reader_.problem, unknowns_, doubtful_, count);
-    if (move > prediction_tuning::kUnsettled) report_doubts(runtime_, kDrawsRanOut);
+    if (move > prediction_tuning::kUnsettled) report_doubts(runtime_, row, kPredictionUnsettled);
     return move == move;
   }
 

@@ -1,6 +1,7 @@
 // The components of one row that are to be predicted.
 #pragma once
 
+#include "api/layers.h"
 #include "problem/rows.h"
 
 namespace tmn::TMN_TARGET {

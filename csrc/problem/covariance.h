@@ -84,18 +84,25 @@ inline M inspect(const Matrices& sigma, const Lanes<V>& lanes, int m, V* u) {
   return sound & (cholesky(u, m) > singular_pivot(m));
 }
 
-// The verdict on every matrix of a batch, each factorised once.
+// The verdict on every matrix of a batch, each inspected once.
 class Verdicts {
  public:
+  // inspect(matrix) gives the verdict, at about this cost in multiply-adds.
+  template <class F>
+  Verdicts(const Matrices& sigma, int64_t cost, const Runtime& runtime, F inspect) : sigma_(sigma) {
+    judge(grain_for(cost), runtime, [&](int64_t begin, int64_t end) {
+      for (int64_t k = begin; k < end; ++k) faults_[k] = inspect(k);
+    });
+  }
+
+  // For dense matrices.
   Verdicts(const Matrices& sigma, int64_t m, double tolerance, const Runtime& runtime)
       : sigma_(sigma) {
-    const int64_t count = is_shared(sigma) ? min<int64_t>(sigma.count, 1) : sigma.count;
-    faults_.zeros(count);
     Matrices direct = sigma;
     direct.index = nullptr;
     const bool by_lane = m <= kMaxLaneMatrix;
     const int64_t grain = by_lane ? grain_for(m * m * m) : ceil_div(100000, m * m * m);
-    parallel_ranges(runtime, count, grain, [&](int64_t begin, int64_t end) {
+    judge(grain, runtime, [&](int64_t begin, int64_t end) {
       Square u;
       const auto one = [&](int64_t k) { faults_[k] = inspect(sigma, k, m, tolerance, u, runtime); };
       for (int64_t k = begin; k < end && !by_lane; ++k) one(k);
@@ -106,20 +113,23 @@ class Verdicts {
                   [&](int lane) { one(k + lane); });
       }
     });
+  }
+
+  TMN_INLINE Fault of_matrix(int64_t matrix) const {
+    return faults_[is_shared(sigma_) ? 0 : matrix];
+  }
+  TMN_INLINE Fault of_row(int64_t row) const { return of_matrix(matrix_of(sigma_, row)); }
+  bool all_sound() const { return all_sound_; }
+
+ private:
+  template <class F>
+  void judge(int64_t grain, const Runtime& runtime, F range) {
+    const int64_t count = is_shared(sigma_) ? min<int64_t>(sigma_.count, 1) : sigma_.count;
+    faults_.zeros(count);
+    parallel_ranges(runtime, count, grain, range);
     for (int64_t k = 0; k < count; ++k) all_sound_ &= faults_[k] == kSound;
   }
 
-  TMN_INLINE Fault of_row(int64_t row) const {
-    return faults_[is_shared(sigma_) ? 0 : matrix_of(sigma_, row)];
-  }
-  TMN_INLINE bool sound(const Lanes<V>& lanes) const {
-    for (int lane = 0; lane < lanes.count && !all_sound_; ++lane) {
-      if (of_row(lanes.row(lane)) != kSound) return false;
-    }
-    return true;
-  }
-
- private:
   const Matrices& sigma_;
   Buffer<Fault> faults_;
   bool all_sound_ = true;

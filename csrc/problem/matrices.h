@@ -1,6 +1,7 @@
 // Whole-matrix operations on covariances, singular ones included: conditioning and square roots.
 #pragma once
 
+#include "api/matrices.h"
 #include "linalg/sweep.h"
 #include "math/elementary.h"
 #include "problem/covariance.h"

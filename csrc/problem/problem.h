@@ -1,6 +1,7 @@
 // One row of any size, and what a method finds for it.
 #pragma once
 
+#include "api/box.h"
 #include "linalg/cholesky.h"
 #include "math/normal.h"
 
@@ -45,6 +46,7 @@ struct Problem {
 struct Estimate {
   double log_p, error;
   unsigned doubts = 0;  // Doubt bits
+  Rule rule = kSimulation;
 };
 
 // The error in log P from a few roundings of each correlation. With `pulls` the sum of the absolute

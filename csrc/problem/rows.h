@@ -1,6 +1,7 @@
 // From the caller's rows to standard boxes: checking, dropping components, and scaling.
 #pragma once
 
+#include "api/box.h"
 #include "problem/covariance.h"
 #include "problem/problem.h"
 
@@ -43,15 +44,10 @@ struct Reduced {
   bool empty = false;     // P is 0
   bool on_limit = false;  // a constant component sits on one of its limits
 
-  // With `keep_flat`, an interval of one finite point is not empty.
-  void read(const Boxes& boxes, int64_t row, Fault verdict, bool keep_flat) {
-    count = 0;
-    fault = is_usable(verdict) ? check_row(boxes, row) : verdict;
-    if (!fault) select(boxes, row, verdict, keep_flat);
-  }
-
-  // The same for a row that is known to be sound.
-  void select(const Boxes& boxes, int64_t row, Fault verdict, bool keep_flat = true) {
+  // is_constant(i) says whether component i has no variance. With `keep_flat`, an interval of one
+  // finite point is not empty.
+  template <class F>
+  void select(const Boxes& boxes, int64_t row, bool keep_flat, F is_constant) {
     components.reserve(boxes.m);
     count = 0;
     empty = false;
@@ -59,7 +55,7 @@ struct Reduced {
     for (int64_t i = 0; i < boxes.m; ++i) {
       const double lower = entry(boxes.lower, row, i), upper = entry(boxes.upper, row, i);
       if ((lower == -kInf) & (upper == kInf)) continue;
-      if (verdict == kSingular && entry(boxes.sigma, matrix_of(boxes.sigma, row), i, i) == 0) {
+      if (is_constant(i)) {
         const double mean = entry(boxes.mean, row, i);
         empty |= mean < lower || mean > upper;
         on_limit |= mean == lower || mean == upper;
@@ -68,6 +64,16 @@ struct Reduced {
         components[count++] = i;
       }
     }
+  }
+
+  // For a dense matrix. Checks the row too.
+  void read(const Boxes& boxes, int64_t row, Fault verdict, bool keep_flat) {
+    count = 0;
+    fault = is_usable(verdict) ? check_row(boxes, row) : verdict;
+    if (fault) return;
+    select(boxes, row, keep_flat, [&](int64_t i) {
+      return verdict == kSingular && entry(boxes.sigma, matrix_of(boxes.sigma, row), i, i) == 0;
+    });
   }
 };
 

@@ -1,7 +1,7 @@
 // Boxes of up to six components in standard units, one per lane, and conditioning on a component.
 #pragma once
 
-#include "api.h"
+#include "api/box.h"
 #include "math/normal.h"
 #include "simd/wide.h"
 

@@ -1,11 +1,11 @@
-// What every method for rows of any size has in common.
+// What the methods for a dense row of any size have in common. They work in standard units.
 #pragma once
 
 #include "problem/problem.h"
 
 namespace tmn::TMN_TARGET {
 
-struct Row {
+struct DenseRow {
   const Problem* problem;
   Gradient* gradient;  // null: not wanted
   // A slightly moved copy of the row before it, to be integrated in the same way, so that the
@@ -16,7 +16,7 @@ struct Row {
 
 // body(first, together) for each row with the one that is nearby it, if there is one.
 template <class F>
-void for_each_pair(Row* rows, int count, F body) {
+void for_each_pair(DenseRow* rows, int count, F body) {
   for (int first = 0; first < count;) {
     const int together = first + 1 < count && rows[first + 1].nearby ? 2 : 1;
     body(rows + first, together);
@@ -24,12 +24,12 @@ void for_each_pair(Row* rows, int count, F body) {
   }
 }
 
-class RowSolver {
+class DenseSolver {
  public:
-  virtual ~RowSolver() = default;
+  virtual ~DenseSolver() = default;
   // Fills in the estimates and the gradients of up to kLanes rows of one size. A row's result
   // depends on no other row, but the one that it is nearby.
-  virtual void solve(Row* rows, int count) = 0;
+  virtual void solve(DenseRow* rows, int count) = 0;
 };
 
 }  // namespace tmn::TMN_TARGET

@@ -1,7 +1,7 @@
 // Reading the strided inputs.
 #pragma once
 
-#include "api.h"
+#include "api/core.h"
 #include "runtime/buffer.h"
 
 namespace tmn::TMN_TARGET {
@@ -20,6 +20,15 @@ TMN_INLINE T gather(const void* data, bool single, Offset offset) {
 TMN_INLINE Rows column_of_doubles(const double* data, int64_t count) {
   return {
       .data = data, .single = false, .count = count, .stride = 1, .column_stride = 0, .fill = 0};
+}
+
+TMN_INLINE Rows rows_of_doubles(const double* data, int64_t count, int64_t width) {
+  return {.data = data,
+          .single = false,
+          .count = count,
+          .stride = width,
+          .column_stride = 1,
+          .fill = 0};
 }
 
 TMN_INLINE double entry(const Rows& x, int64_t row, int64_t column = 0) {

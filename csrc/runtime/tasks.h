@@ -23,20 +23,36 @@ inline int64_t grain_for(int64_t cost) {
   return round_up(max<int64_t>(1, 200000 / (cost + 50)), Broad::kLanes);
 }
 
-inline void report_fault(const Runtime& runtime, int64_t row, Fault fault) {
-  const int64_t code = row * 256 + fault;
-  int64_t* first = &runtime.report->first_fault;
-  int64_t seen = __atomic_load_n(first, __ATOMIC_RELAXED);
-  while (code < seen && !__atomic_compare_exchange_n(first, &seen, code, true, __ATOMIC_RELAXED,
-                                                     __ATOMIC_RELAXED)) {
-  }
+// One thread at a time reports on a row.
+inline Status& status_of(const Runtime& runtime, int64_t row) {
+  __atomic_store_n(&runtime.report->written, true, __ATOMIC_RELAXED);
+  return runtime.report->rows[row];
 }
 
-inline void report_doubts(const Runtime& runtime, unsigned doubts) {
-  for (; doubts; doubts &= doubts - 1) {
-    __atomic_fetch_add(runtime.report->doubts + __builtin_ctz(doubts), 1, __ATOMIC_RELAXED);
-  }
+inline void report_fault(const Runtime& runtime, int64_t row, Fault fault) {
+  status_of(runtime, row).fault = fault;
 }
+
+inline void report_doubts(const Runtime& runtime, int64_t row, unsigned doubts) {
+  if (doubts) status_of(runtime, row).doubts |= uint16_t(doubts);
+}
+
+// For a job that a kernel makes of rows of its own: the same threads, and a separate report.
+class InnerRuntime {
+ public:
+  explicit InnerRuntime(const Runtime& outer) : runtime_(outer) { runtime_.report = &report_; }
+
+  const Runtime& start(int64_t rows) {
+    report_ = {.rows = statuses_.zeros(rows), .written = false};
+    return runtime_;
+  }
+  const Status& status(int64_t row) const { return statuses_[row]; }
+
+ private:
+  Runtime runtime_;
+  Report report_{};
+  Buffer<Status> statuses_;
+};
 
 // Whether each row has a block of the output to itself.
 TMN_INLINE bool is_private(const Output& out) { return out.count != 1 && !out.index; }

@@ -9,7 +9,7 @@ double outside_mass(const Estimate& estimate) {
   return one_minus_exp_neg(Slim(-estimate.log_p))[0];
 }
 
-bool is_accurate(const Row& row, double outside_rtol) {
+bool is_accurate(const DenseRow& row, double outside_rtol) {
   const Estimate& estimate = row.estimate;
   if (!(estimate.error <= ep_allowance(row.problem->size()))) return false;
   const double outside = outside_mass(estimate);
@@ -41,20 +41,20 @@ Cascade::Cascade(const BoxJob& job, const Points& points, Threads threads, const
           runtime),
       simulation_(job, points, threads, runtime) {}
 
-bool Cascade::settles(const Row& row, double outside_rtol) {
+bool Cascade::settles(const DenseRow& row, double outside_rtol) {
   if (!is_accurate(row, outside_rtol)) return false;
   if (row.estimate.error < kErrorWithFactor || !is_aligned_orthant(*row.problem)) return true;
   return !common_factor_.extend(*row.problem, runtime_) ||
          common_factor_.share_left() > kMostLeftByFactor;
 }
 
-void Cascade::propagate(Row* rows, int count, double outside_rtol, bool* settled) {
+void Cascade::propagate(DenseRow* rows, int count, double outside_rtol, bool* settled) {
   fill(settled, count, false);
   fill(fitted_, count, false);
   const int capacity = Ep::capacity(rows->problem->size());
   for (int first = 0; first < count && !job_.precise; first += capacity) {
     const int together = min(count - first, capacity);
-    Row trials[kLanes];
+    DenseRow trials[kLanes];
     copy(trials, rows + first, together);
     ep_.estimate(trials, together);
     for (int k = 0; k < together; ++k) {
@@ -70,17 +70,17 @@ void Cascade::propagate(Row* rows, int count, double outside_rtol, bool* settled
   }
 }
 
-void Cascade::simulate(Row* rows, int count, int place) {
+void Cascade::simulate(DenseRow* rows, int count, int place) {
   const bool ep_serves = fitted_[place] && rows->estimate.error < kErrorOfFewDraws;
   simulation_.draw(rows, count, fitted_[place] ? sites_ + place : nullptr);
   if (ep_serves && (rows->estimate.doubts & kFewDraws)) return ep_.solve(rows, count);
   simulation_.mend_gradients(rows, count);
 }
 
-void Cascade::solve(Row* rows, int count) {
+void Cascade::solve(DenseRow* rows, int count) {
   bool settled[kLanes];
   propagate(rows, count, kInf, settled);
-  for_each_pair(rows, count, [&](Row* pair, int together) {
+  for_each_pair(rows, count, [&](DenseRow* pair, int together) {
     if (!settled[pair - rows]) simulate(pair, together, int(pair - rows));
   });
 }
@@ -92,12 +92,12 @@ Auto::Auto(const BoxJob& job, const Points& points, Threads threads, const Runti
       runtime_(runtime),
       cascade_(job, points, threads, runtime) {}
 
-void Auto::solve(Row* rows, int count) {
+void Auto::solve(DenseRow* rows, int count) {
   const double least = job_.complement ? kLeastSimulatedComplement : kLeastSimulatedOutside;
   bool settled[kLanes];
   cascade_.propagate(rows, count, job_.complement ? kComplementRtol : kRoughComplementRtol,
                      settled);
-  for_each_pair(rows, count, [&](Row* pair, int together) {
+  for_each_pair(rows, count, [&](DenseRow* pair, int together) {
     bool from_outside = false;
     if (!settled[pair - rows]) {
       from_outside = log_union_bound(*pair->problem) < log(least);
@@ -111,7 +111,7 @@ void Auto::solve(Row* rows, int count) {
   });
 }
 
-void Auto::solve_outside(Row* rows, int count) {
+void Auto::solve_outside(DenseRow* rows, int count) {
   if (job_.paired) {
     // The solver below stops when it is accurate enough, which is not smooth.
     Simulation simulation(job_, points_, threads_, runtime_);
@@ -121,7 +121,7 @@ void Auto::solve_outside(Row* rows, int count) {
   rows->estimate = complement().run(*rows->problem, rows->gradient);
 }
 
-void Auto::differentiate_by_faces(Row& row) {
+void Auto::differentiate_by_faces(DenseRow& row) {
   if (outside_mass(row.estimate) < kLeastInsideForFaces) return;
   row.estimate.doubts = complement().run(*row.problem, row.gradient, row.estimate.log_p).doubts;
 }

@@ -18,19 +18,19 @@
 namespace tmn::TMN_TARGET {
 
 // Steps 1 and 2, for a box that is known not to be nearly certain.
-class Cascade : public RowSolver {
+class Cascade : public DenseSolver {
  public:
   Cascade(const BoxJob& job, const Points& points, Threads threads, const Runtime& runtime);
-  void solve(Row* rows, int count) override;
+  void solve(DenseRow* rows, int count) override;
 
   // Step 1 for a group of rows. Sets settled[k] for those that it settles, which needs an error
   // in 1 - P below `outside_rtol` too.
-  void propagate(Row* rows, int count, double outside_rtol, bool* settled);
+  void propagate(DenseRow* rows, int count, double outside_rtol, bool* settled);
   // Step 2 for a row, or a pair, at this place in that group.
-  void simulate(Row* rows, int count, int place);
+  void simulate(DenseRow* rows, int count, int place);
 
  private:
-  bool settles(const Row& row, double outside_rtol);
+  bool settles(const DenseRow& row, double outside_rtol);
 
   const BoxJob& job_;
   const Runtime& runtime_;
@@ -41,17 +41,17 @@ class Cascade : public RowSolver {
   bool fitted_[kLanes];
 };
 
-class Auto : public RowSolver {
+class Auto : public DenseSolver {
  public:
   Auto(const BoxJob& job, const Points& points, Threads threads, const Runtime& runtime);
-  void solve(Row* rows, int count) override;
+  void solve(DenseRow* rows, int count) override;
 
  private:
   // Step 3, which gives log(1 - P).
-  void solve_outside(Row* rows, int count);
+  void solve_outside(DenseRow* rows, int count);
   // Replaces the gradient of a row that holds log(1 - P). GHK's own is too noisy for the
   // complement's promise under high correlations.
-  void differentiate_by_faces(Row& row);
+  void differentiate_by_faces(DenseRow& row);
   Complement complement() const;
 
   const BoxJob& job_;

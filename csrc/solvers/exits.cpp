@@ -42,7 +42,7 @@ double relative(double in_log) { return in_log < 1e-6 ? in_log : exp(in_log) - 1
 
 }  // namespace
 
-void take_complement(Row& row) {
+void take_complement(DenseRow& row) {
   Estimate& estimate = row.estimate;
   const Slim mass = exp_full(Slim(estimate.log_p));
   const double rest = one_minus_exp_neg(Slim(-estimate.log_p))[0], odds = mass[0] / rest;
@@ -56,11 +56,11 @@ void take_complement(Row& row) {
   }
 }
 
-void ExitSum::solve(Row* rows, int count) {
-  for_each_pair(rows, count, [&](Row* pair, int together) { solve_together(pair, together); });
+void ExitSum::solve(DenseRow* rows, int count) {
+  for_each_pair(rows, count, [&](DenseRow* pair, int together) { solve_together(pair, together); });
 }
 
-void ExitSum::solve_together(Row* rows, int count) {
+void ExitSum::solve_together(DenseRow* rows, int count) {
   const Problem& problem = *rows->problem;
   double union_bound = 0;
   for (int64_t i = 0; i < problem.size(); ++i) {
@@ -80,7 +80,7 @@ void ExitSum::solve_together(Row* rows, int count) {
   }
 }
 
-void ExitSum::sum_exits(const Row* rows, int count) {
+void ExitSum::sum_exits(const DenseRow* rows, int count) {
   const Problem& problem = *rows->problem;
   const int64_t m = problem.size();
   Buffer<double> log_masses(2 * m);
@@ -106,12 +106,12 @@ void ExitSum::sum_exits(const Row* rows, int count) {
   }
 }
 
-void ExitSum::add_exits(const Row* rows, int count, const Exit* exits, int exit_count) {
+void ExitSum::add_exits(const DenseRow* rows, int count, const Exit* exits, int exit_count) {
   // Unbounded, independent components bring the boxes to one size.
   const int64_t size = exits[exit_count - 1].component + 1;
-  Row boxes[kLanes];
+  DenseRow boxes[kLanes];
   for (int slot = 0; slot < exit_count * count; ++slot) {
-    const Row& row = rows[slot % count];
+    const DenseRow& row = rows[slot % count];
     const auto [leaving, upwards] = exits[slot / count];
     Problem& box = boxes_[slot];
     box.x.resize(size);
@@ -158,7 +158,7 @@ void ExitSum::add_exits(const Row* rows, int count, const Exit* exits, int exit_
   }
 }
 
-void ExitSum::blend(Row& row, const Sum& sum) const {
+void ExitSum::blend(DenseRow& row, const Sum& sum) const {
   const double log_q = min(0.0, sum.level + log(sum.mass)), error = in_log(sum.error / sum.mass);
   const double t = max(0.0, (exp(row.estimate.log_p) - kBlendFrom) / (kBlendTo - kBlendFrom));
   if (t >= 1) {

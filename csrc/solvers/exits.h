@@ -10,14 +10,14 @@
 namespace tmn::TMN_TARGET {
 
 // Turns log P into log(1 - P) or back, with its error and its gradient.
-void take_complement(Row& row);
+void take_complement(DenseRow& row);
 
-class ExitSum : public RowSolver {
+class ExitSum : public DenseSolver {
  public:
   // `inside` is given up to `width` boxes at a time.
-  ExitSum(RowSolver& inside, int width) : inside_(inside), width_(width) {}
+  ExitSum(DenseSolver& inside, int width) : inside_(inside), width_(width) {}
 
-  void solve(Row* rows, int count) override;
+  void solve(DenseRow* rows, int count) override;
 
  private:
   struct Exit {
@@ -31,12 +31,12 @@ class ExitSum : public RowSolver {
     Gradient gradient;
   };
 
-  void solve_together(Row* rows, int count);
-  void sum_exits(const Row* rows, int count);
-  void add_exits(const Row* rows, int count, const Exit* exits, int exit_count);
-  void blend(Row& row, const Sum& sum) const;
+  void solve_together(DenseRow* rows, int count);
+  void sum_exits(const DenseRow* rows, int count);
+  void add_exits(const DenseRow* rows, int count, const Exit* exits, int exit_count);
+  void blend(DenseRow& row, const Sum& sum) const;
 
-  RowSolver& inside_;
+  DenseSolver& inside_;
   const int width_;
   Problem boxes_[kLanes];
   Gradient gradients_[kLanes];

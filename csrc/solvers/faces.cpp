@@ -11,7 +11,7 @@ constexpr double kDetermined = 1e-15;
 
 }  // namespace
 
-void Faces::Section::start(const Row& row) {
+void Faces::Section::start(const DenseRow& row) {
   problem = row.problem;
   log_density = -row.estimate.log_p;
   const int64_t m = problem->size();
@@ -69,7 +69,7 @@ void Faces::Section::cut(const Section& whole, int64_t place, double sign) {
 }
 
 bool Faces::integrate(const Section* wholes, int64_t place, double sign, Section* parts) {
-  Row rows[2];
+  DenseRow rows[2];
   Section* owners[2];
   int count = 0;
   for (int k = 0; k < count_; ++k) {
@@ -92,7 +92,7 @@ bool Faces::integrate(const Section* wholes, int64_t place, double sign, Section
   return parts[0].share > kNegligibleFace;
 }
 
-void Faces::add_edges(Row* rows, int64_t i, double sign) {
+void Faces::add_edges(DenseRow* rows, int64_t i, double sign) {
   for (int64_t place = 0; place < faces_[0].own.size() && faces_[0].components[place] < i;
        ++place) {
     for (const double edge_sign : kSigns) {
@@ -106,7 +106,7 @@ void Faces::add_edges(Row* rows, int64_t i, double sign) {
   }
 }
 
-void Faces::differentiate(Row* rows, int count, Order order, RowSolver& solver) {
+void Faces::differentiate(DenseRow* rows, int count, Order order, DenseSolver& solver) {
   solver_ = &solver;
   count_ = count;
   const int64_t m = rows->problem->size();

@@ -15,7 +15,7 @@ class Faces {
  public:
   // Overwrites the gradients of one row, or of a row and its nearby one, whose estimates are
   // known. `solver` is asked for values alone.
-  void differentiate(Row* rows, int count, Order order, RowSolver& solver);
+  void differentiate(DenseRow* rows, int count, Order order, DenseSolver& solver);
 
  private:
   // A row with some components fixed at their limits.
@@ -27,15 +27,15 @@ class Faces {
     double log_density = 0;      // of the fixed components, over P
     double limit = 0, share = 0;
 
-    void start(const Row& row);
+    void start(const DenseRow& row);
     void cut(const Section& whole, int64_t place, double sign);
   };
 
   // Cuts `wholes` at one end of one component, and integrates what is left.
   bool integrate(const Section* wholes, int64_t place, double sign, Section* parts);
-  void add_edges(Row* rows, int64_t i, double sign);
+  void add_edges(DenseRow* rows, int64_t i, double sign);
 
-  RowSolver* solver_ = nullptr;
+  DenseSolver* solver_ = nullptr;
   int count_ = 0;
   Section rows_[2], faces_[2], edges_[2];
 };

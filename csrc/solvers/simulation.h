@@ -2,32 +2,30 @@
 #pragma once
 
 #include "ghk/estimator.h"
+#include "problem/structure.h"
 #include "solvers/faces.h"
 
 namespace tmn::TMN_TARGET {
 
-// Whether one row has the threads to itself.
-enum class Threads { kOne, kShared };
-
-class Simulation : public RowSolver {
+class Simulation : public DenseSolver {
  public:
   Simulation(const BoxJob& job, const Points& points, Threads threads, const Runtime& runtime)
       : job_(job), ghk_(points, request_for(job, threads), runtime) {}
 
-  void solve(Row* rows, int count) override {
-    for_each_pair(rows, count, [&](Row* pair, int together) {
+  void solve(DenseRow* rows, int count) override {
+    for_each_pair(rows, count, [&](DenseRow* pair, int together) {
       draw(pair, together, nullptr);
       mend_gradients(pair, together);
     });
   }
 
   // The same in two steps, for one row or one with the row nearby it. `sites` may be null.
-  void draw(Row* rows, int count, const Sites* sites) {
+  void draw(DenseRow* rows, int count, const Sites* sites) {
     rows[0].estimate = ghk_.run(*rows[0].problem, sites, rows[0].gradient);
     if (count == 2) rows[1].estimate = ghk_.run_nearby(*rows[1].problem, rows[1].gradient);
   }
 
-  void mend_gradients(Row* rows, int count) {
+  void mend_gradients(DenseRow* rows, int count) {
     if (!rows->gradient) return;
     // The pass for the values has warned of the draws already.
     for (int k = 0; k < count; ++k) rows[k].estimate.doubts = 0;

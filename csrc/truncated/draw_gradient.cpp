@@ -31,7 +31,6 @@ class DrawDifferentiator {
       : job_(job), runtime_(runtime), sinks_(sinks), row_(job.boxes, verdicts, runtime) {}
 
   void take(int64_t row) {
-    job_.doubtful[row] = false;
     for (int k = 0; k < kOutputs; ++k) sinks_[k].clear(row);
     // A bad row that is left out of the loss spoils nothing.
     bool counts = false;
@@ -153,7 +152,7 @@ class DrawDifferentiator {
     for (int64_t i = 0; i < row_.size(); ++i) chains_.start(i, place(i), cotangent(i));
     const double left =
         chains_.pull(row_.problem(), precision_.matrix, job_.seeds[row], runtime_, gradient_);
-    job_.doubtful[row] = left > kDoubtfulShare;
+    if (left > kDoubtfulShare) report_doubts(runtime_, row, kSlowChains);
     scatter(row, row_.components(), row_.inverse_sds());
   }
 

@@ -53,7 +53,6 @@ class Expecter {
         simulation_(job, row_, runtime) {}
 
   Fault solve(int64_t row) {
-    job_.doubtful[row] = false;
     if (const Fault fault = row_.read(row, Components::kBounded)) return fault;
     forms_ = job_.forms + row * job_.form_count * side_ * side_;
     products_ = job_.products + row * side_ * side_;
@@ -65,13 +64,15 @@ class Expecter {
       return kSound;
     }
     if (const Fault fault = centre()) return fault;
-    if (row_.size() <= kMostSmall && integrate(job_.doubtful[row])) {
+    bool doubtful = false;
+    if (row_.size() <= kMostSmall && integrate(doubtful)) {
       contract();
     } else {
       if (!simulate()) return kEmptyBox;
-      job_.doubtful[row] =
+      doubtful =
           row_.size() <= kMostNested || simulation_.sums.effective_draws < kFewEffectiveDraws;
     }
+    if (doubtful) report_doubts(runtime_, row, kInaccurateMoments);
     job_.log_volume[row] = moments_.log_volume;
     for (int64_t i = 0; i < row_.size(); ++i) job_.log_volume[row] -= log(row_.inverse_sd(i));
     return kSound;

@@ -1,6 +1,7 @@
 // The jobs of the truncated distribution, and how they read a row.
 #pragma once
 
+#include "api/truncated.h"
 #include "problem/rows.h"
 #include "truncated/tuning.h"
 

@@ -45,10 +45,10 @@ class Sampler {
  private:
   int64_t length() const { return job_.samples * job_.boxes.m; }
 
-  // One hopeless row fails the call, so the later ones need not try.
+  // One hopeless row fails the call, so the next need not try.
   bool follows_a_hopeless_row(int64_t row) const {
-    const int64_t first = __atomic_load_n(&runtime_.report->first_fault, __ATOMIC_RELAXED);
-    return first % 256 == kHopeless && first / 256 < row;
+    const Status* own = runtime_.report->rows + row;
+    return row > 0 && __atomic_load_n(&own[-1].fault, __ATOMIC_RELAXED) == kHopeless;
   }
 
   // Stores the draws of one block that are kept, and gives their expected number.

@@ -1,42 +1,87 @@
-"""Reads the distributions that release 0.1 pickled (format 1 in tests/releases)."""
+"""Brings the state of the distributions that formats 1 and 2 pickled to today's format."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from torchmnorm._distributions.source import Parameters, Source
+from torchmnorm._distributions.base import ModelDistribution
+from torchmnorm._distributions.source import FAMILIES, Arguments, Source
 from torchmnorm._inputs.arguments import Reader
 from torchmnorm._inputs.checks import Checks
-from torchmnorm._models.normal import Model
-from torchmnorm._structures import Dense, MatrixArgument
+from torchmnorm._margins.standardised import Margin
+from torchmnorm._models.normal import Normal
+from torchmnorm._runtime.stored import MIGRATIONS, State
+from torchmnorm._structures.dense import Dense
 
 
-class Stored(Source):
-    """A derived distribution of format 1, which holds its model and not its parent."""
-
-    def __init__(self, reader: Reader, fields: tuple[Any, ...], moments: Source | None) -> None:
-        self.reader = reader
-        self.fields = fields
-        self.moments = moments
-
-    def read(self, *, validate: bool) -> tuple[Reader, Model]:
-        mean, sigma, bits, _, margins, names = self.fields
-        matrix = Dense(sigma, bits, Checks(validate, *names.split()))
-        return self.reader.fork(), Model(mean, matrix, margins)
-
-    def without_marginals(self) -> Source | None:
-        return self.moments
+class Record:
+    """Takes the attributes of an object whose class is gone."""
 
 
-def normal_state(state: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a `MultivariateNormalBox`, from those of any release."""
-    if "_source" in state:
+class Fields:
+    """Takes the fields of a named tuple whose class is gone, and gives a plain tuple."""
+
+    def __new__(cls, *fields: Any) -> Any:
+        return fields
+
+
+def _normal(loc: Any, form: str, matrix: Any, marginal: Any = None) -> Arguments:
+    return {"loc": loc, "form": form, "matrix": matrix, "marginal": marginal}
+
+
+def _stored_model(reader: Any, model: tuple[Any, ...], moments: Arguments | None) -> Source:
+    """A derived distribution of format 1 holds its model, and not its parent."""
+    return Source(
+        "format 1", {"reader": (reader.floating, reader.away), "model": model, "moments": moments}
+    )
+
+
+def _read_stored_model(reader: Reader, arguments: Arguments, validate: bool) -> Normal:
+    mean, sigma, bits, _, margins, names = arguments["model"]
+    reader.note(Reader(*arguments["reader"]))
+    moments: Any = arguments["moments"]
+    moments = moments and FAMILIES["normal"](reader.fork(), moments, validate)
+    matrix = Dense(sigma, bits, Checks(validate, *names.split()))
+    return Normal(mean, matrix, tuple(g and Margin(*g) for g in margins), moments)
+
+
+def _source_of_format_2(old: Any) -> Source:
+    if hasattr(old, "parent"):
+        return _source_of_format_2(old.parent)._replace(keep=old.keep, given=old.given)
+    if hasattr(old, "df"):
+        return Source("student", {**_source_of_format_2(old.normal).arguments, "df": old.df})
+    if hasattr(old, "fields"):
+        moments = old.moments and _source_of_format_2(old.moments).arguments
+        return _stored_model(old.reader, old.fields, moments)
+    return Source("normal", _normal(old.loc, *old.matrix, old.marginal))
+
+
+def _migrate_distribution(item: Any, state: State) -> State:
+    if not isinstance(item, ModelDistribution):
         return state
-    state = dict(state)
-    matrix = MatrixArgument(state.pop("_form"), state.pop("_matrix"))
-    source: Source = Parameters(state.pop("_loc"), matrix, state.pop("_marginal"))
-    derived, conditioned = state.pop("_derived"), state.pop("_conditioned")
-    if derived is not None:
-        source = Stored(derived[0], derived[1], None if conditioned else source)
-    del state["_normal"]
-    return {**state, "_source": source}
+    if "_source" in state:
+        source = _source_of_format_2(state["_source"])
+    elif "_correlation" in state:
+        source = Source(
+            "copula", {"matrix": state.pop("_correlation"), "margins": state.pop("_margins")}
+        )
+    elif "_arguments" in state:  # a truncated one of format 1
+        loc, covariance, *state["_box"] = state.pop("_arguments")
+        source = Source("normal", _normal(loc, "covariance_matrix", covariance))
+    else:
+        arguments = _normal(
+            *(state.pop(name) for name in ("_loc", "_form", "_matrix", "_marginal"))
+        )
+        derived, conditioned, _ = (
+            state.pop(name) for name in ("_derived", "_conditioned", "_normal")
+        )
+        source = Source("normal", arguments)
+        if derived is not None:
+            source = _stored_model(derived[0], derived[1], None if conditioned else arguments)
+    if "_box" in state:
+        state["_support"] = tuple(state.pop("_box"))
+    return {**state, "_source": tuple(source)}
+
+
+FAMILIES["format 1"] = _read_stored_model
+MIGRATIONS.append(_migrate_distribution)

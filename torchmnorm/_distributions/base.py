@@ -1,39 +1,79 @@
-"""What the distributions share."""
+"""The base class of the distributions, whose members ask their model."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
+from typing_extensions import Self
 
-from torchmnorm._inputs.arguments import Reader, broadcast_batches, read_flag
-from torchmnorm._runtime.private import default_validation
-
-Self = TypeVar("Self", bound="ModelDistribution")
-
-
-def read_validate_args(validate_args: bool | None) -> bool:
-    if validate_args is None:
-        return default_validation.is_on()
-    return read_flag("validate_args", validate_args)
+from torchmnorm._distributions.pyro_mixin import class_for_child
+from torchmnorm._distributions.source import Source
+from torchmnorm._inputs.arguments import Reader, TensorLike, broadcast_batches, read_flag
+from torchmnorm._methods import Method, read_method
+from torchmnorm._runtime import private
+from torchmnorm._runtime.stored import State, Stored
+from torchmnorm._structures import BoxRequest
 
 
-class ModelDistribution(Distribution):
+class ModelDistribution(Stored, Distribution):
     """A distribution that keeps its arguments unexpanded, and reads them afresh in each call.
 
     So a shared matrix is factorised once, an optimiser's step is seen, and no graph is kept
     between two backward passes. Validation is the kernels', which a compiler can trace.
     """
 
-    def _start(self, batch: Sequence[int], m: int, validate_args: bool | None) -> None:
-        super().__init__(torch.Size(batch), torch.Size([m]), validate_args=False)
-        self._validate_args = read_validate_args(validate_args)
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
 
-    def expand(self: Self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
+    def _open(
+        self,
+        source: Source,
+        method: Method,
+        validate_args: bool | None,
+        parent_batch: Sequence[int] = (),
+        *,
+        check: bool = True,
+    ) -> None:
+        read_method(method)
+        self._source, self._method = source, method
+        if validate_args is not None:
+            private.set_validation(self, read_flag("validate_args", validate_args))
+        model = self._model()[1]
+        shapes = {"the distribution": parent_batch, "its arguments": model.batch}
+        private.set_shapes(self, broadcast_batches(shapes), [model.size])
+        if check and model.checks.validate:
+            model.check()
+
+    def _child(self, kind: type[Any], source: Source, *, check: bool, **attributes: Any) -> Any:
+        """A distribution that derives from this one."""
+        child = object.__new__(class_for_child(self, kind))
+        for name, value in attributes.items():
+            setattr(child, name, value)
+        validate_args = private.own_validation(self)
+        child._open(source, self._method, validate_args, self.batch_shape, check=check)
+        return child
+
+    def _read(self, reader: Reader) -> Any:
+        """The model as it is now."""
+        return self._source.read(reader, validate=private.validates(self))
+
+    def _model(self, point: Any = None) -> tuple[Reader, Any]:
+        """`point` is an argument to come, which may be on the meta device alone."""
+        on_meta = isinstance(point, Tensor) and point.is_meta
+        reader = Reader(device=point.device if on_meta else None)
+        return reader, self._read(reader)
+
+    def __getstate__(self) -> State:
+        return super().__getstate__() | {"_source": tuple(self._source)}
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(state)
+        self._source = Source(*self._source)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
         """The same distribution with a larger batch shape. Nothing is copied."""
         shapes = {"the distribution": self.batch_shape, "batch_shape": batch_shape}
         if any(n < 0 for n in batch_shape) or broadcast_batches(shapes) != tuple(batch_shape):
@@ -43,7 +83,7 @@ class ModelDistribution(Distribution):
         new = type(self).__new__(type(self)) if _instance is None else _instance
         for name, value in self.__dict__.items():
             setattr(new, name, value)
-        new._batch_shape = torch.Size(batch_shape)
+        private.set_shapes(new, batch_shape, self.event_shape)
         return new
 
     def _vectors(self, reader: Reader, *, limits: bool, **values: Any) -> list[Any]:
@@ -62,21 +102,67 @@ class ModelDistribution(Distribution):
     def _point(self, reader: Reader, value: Any) -> Tensor:
         return self._vectors(reader, limits=False, value=value)[0]
 
-    def _limits(self, reader: Reader, lower: Any, upper: Any) -> tuple[Tensor, Tensor]:
+    def _limits(self, reader: Reader, lower: Any, upper: Any) -> list[Tensor]:
         lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
-        lower, upper = self._vectors(reader, limits=True, lower=lower, upper=upper)
-        return lower, upper
+        return self._vectors(reader, limits=True, lower=lower, upper=upper)
 
     def _expanded(self, reader: Reader, tensor: Tensor, event_axes: int) -> Tensor:
         """A result in the caller's dtype, with the distribution's batch axes."""
         split = tensor.ndim - event_axes
         batch = broadcast_batches({"": self.batch_shape, "result": tensor.shape[:split]})
         result = reader.result(tensor)
-        return (
-            result
-            if batch == tuple(tensor.shape[:split])
-            else result.expand(*batch, *tensor.shape[split:])
+        if batch == tuple(tensor.shape[:split]):
+            return result
+        result = result.expand(*batch, *tensor.shape[split:])
+        # Callers add to a log-probability in place, so each row needs its own.
+        return result if event_axes else result.clone()
+
+    def _member(self, ask: Callable[[Any], Tensor], event_axes: int) -> Tensor:
+        reader, model = self._model()
+        return self._expanded(reader, ask(model), event_axes)
+
+    def _box(
+        self, lower: Any, upper: Any, *, log: bool, complement: Any = False, name: str = "upper"
+    ) -> Tensor:
+        reader, model = self._model(upper)
+        limits = self._vectors(reader, limits=True, **{"lower": lower, name: upper})
+        request = BoxRequest(
+            read_method(self._method), log, read_flag("complement", complement), name
         )
+        return self._expanded(reader, model.box(*limits, request)[0], 0)
+
+    def log_prob(self, value: TensorLike) -> Tensor:
+        """The log density at ``value`` ``(..., m)``, as ``(...)``."""
+        reader, model = self._model(value)
+        point = self._point(reader, value)
+        return self._expanded(reader, model.density(point, log=True, name="value"), 0)
+
+    def cdf(self, value: TensorLike) -> Tensor:
+        """P(X <= value) for ``value`` ``(..., m)``, as ``(...)``."""
+        return self._box(None, value, log=False, name="value")
+
+    def log_cdf(self, value: TensorLike) -> Tensor:
+        """The log of `cdf`, right far into the tails.
+
+        Example:
+            >>> tm.MultivariateNormalBox(torch.zeros(2), torch.eye(2)).log_cdf([-40, 0])
+            tensor(-805.3016)
+        """
+        return self._box(None, value, log=True, name="value")
+
+    def _draw(self, sample_shape: Sequence[int]) -> Tensor:
+        reader, model = self._model()
+        return reader.result(model.draw(reader, tuple(sample_shape), self.batch_shape))
+
+    @property
+    def mean(self) -> Tensor:
+        """``(..., m)``."""
+        return self._member(lambda model: model.mean(), 1)
+
+    @property
+    def variance(self) -> Tensor:
+        """``(..., m)``."""
+        return self._member(lambda model: model.variances(), 1)
 
     def __repr__(self) -> str:
         shapes = f"batch_shape: {tuple(self.batch_shape)}, event_shape: {tuple(self.event_shape)}"

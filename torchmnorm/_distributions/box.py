@@ -1,88 +1,22 @@
-"""The members that every distribution with box probabilities has, whatever its family."""
+"""The members of the distributions with box probabilities, and of those that can be conditioned."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 from torch import Tensor
 from torch.distributions import constraints
+from typing_extensions import Self
 
-from torchmnorm._distributions.base import ModelDistribution, read_validate_args
-from torchmnorm._distributions.pyro_mixin import class_for_child
-from torchmnorm._distributions.source import Source
-from torchmnorm._inputs.arguments import (
-    Indices,
-    Reader,
-    TensorLike,
-    broadcast_batches,
-    other_components,
-    read_flag,
-    read_indices,
-)
-from torchmnorm._methods import Method, read_method
-
-Self = TypeVar("Self", bound="BoxDistribution")
+from torchmnorm._distributions.base import ModelDistribution
+from torchmnorm._inputs.arguments import Indices, TensorLike, other_components, read_indices
+from torchmnorm._methods import read_method
+from torchmnorm._structures import BoxRequest
 
 
 class BoxDistribution(ModelDistribution):
-    """The distribution of a source's model, which has `Model`'s `size`, `batch`, `density`, `box`,
-    `censored`, `condition` and `marginalize`."""
-
-    support = constraints.real_vector
     has_rsample = True
-
-    def _open(
-        self, source: Source, method: Method, validate_args: bool | None, batch: Sequence[int] = ()
-    ) -> Any:
-        """Initialises the distribution, and gives its model as it is now."""
-        read_method(method)
-        validate = read_validate_args(validate_args)
-        self._source, self._method = source, method
-        model = source.read(validate=validate)[1]
-        shapes = {"the distribution": batch, "given_x": model.batch}
-        self._start(broadcast_batches(shapes), model.size, validate)
-        return model
-
-    def _model(self) -> tuple[Reader, Any]:
-        return self._source.read(validate=self._validate_args)
-
-    def _derived_class(self) -> type[Any]:
-        """The class of what `condition` and `marginalize` give."""
-        return type(self)
-
-    def _derive(self: Self, source: Source) -> Self:
-        derived = object.__new__(class_for_child(self, self._derived_class()))
-        derived._open(source, self._method, self._validate_args, self.batch_shape)
-        return derived
-
-    def log_prob(self, value: TensorLike) -> Tensor:
-        """The log density at ``value`` ``(..., m)``, as ``(...)``."""
-        reader, model = self._model()
-        point = self._point(reader, value)
-        return self._expanded(reader, model.density(point, log=True, name="value"), 0)
-
-    def _box(
-        self, lower: Any, upper: Any, *, log: bool, complement: Any = False, name: str = "upper"
-    ) -> Tensor:
-        reader, model = self._model()
-        limits = self._vectors(reader, limits=True, **{"lower": lower, name: upper})
-        complement = read_flag("complement", complement)
-        value, _ = model.box(*limits, self._method, log=log, complement=complement, name=name)
-        return self._expanded(reader, value, 0)
-
-    def cdf(self, value: TensorLike) -> Tensor:
-        """P(X <= value) for ``value`` ``(..., m)``, as ``(...)``."""
-        return self._box(None, value, log=False, name="value")
-
-    def log_cdf(self, value: TensorLike) -> Tensor:
-        """The log of `cdf`, right far into the tails.
-
-        Example:
-            >>> tm.MultivariateNormalBox(torch.zeros(2), torch.eye(2)).log_cdf([-40, 0])
-            tensor(-805.3016)
-        """
-        return self._box(None, value, log=True, name="value")
 
     def box_prob(
         self, lower: TensorLike | None, upper: TensorLike | None, complement: bool = False
@@ -108,6 +42,34 @@ class BoxDistribution(ModelDistribution):
         """
         return self._box(lower, upper, log=True, complement=complement)
 
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Draws, ``(*sample_shape, ..., m)``, differentiable in every parameter."""
+        return self._draw(sample_shape)
+
+    @property
+    def mode(self) -> Tensor:
+        """The likeliest point, ``(..., m)``."""
+        return self._member(lambda model: model.mode(), 1)
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """``(..., m, m)``."""
+        return self._member(lambda model: model.covariance(), 2)
+
+    def entropy(self) -> Tensor:
+        """``(...)``."""
+        return self._member(lambda model: model.entropy(), 0)
+
+
+class EllipticalDistribution(BoxDistribution):
+    """Its marginal and conditional distributions are of its own family."""
+
+    support = constraints.real_vector
+
+    def _family_class(self) -> type[Any]:
+        """Of a derived distribution. A subclass may need attributes that its constructor sets."""
+        raise NotImplementedError
+
     def censored_log_prob(self, lower: TensorLike | None, upper: TensorLike | None) -> Tensor:
         """The log-likelihood of partly observed rows ``(..., m)``, as ``(...)``.
 
@@ -121,10 +83,10 @@ class BoxDistribution(ModelDistribution):
             tensor([-1.6121, -1.4189])
         """
         reader, model = self._model()
-        lower, upper = self._limits(reader, lower, upper)
-        return self._expanded(reader, model.censored(lower, upper, self._method), 0)
+        limits, request = self._limits(reader, lower, upper), BoxRequest(read_method(self._method))
+        return self._expanded(reader, model.censored(*limits, request), 0)
 
-    def condition(self: Self, given_ind: Indices, given_x: TensorLike) -> Self:
+    def condition(self, given_ind: Indices, given_x: TensorLike) -> Self:
         """The distribution of the other components, given ``g`` at ``given_x`` ``(..., g)``.
 
         Example:
@@ -136,9 +98,10 @@ class BoxDistribution(ModelDistribution):
         if not given:
             return self
         rest = other_components(given, self.event_shape[0])
-        return self._derive(self._source.condition(given, rest, given_x))
+        source = self._source.condition(given, rest, given_x)
+        return self._child(self._family_class(), source, check=False)
 
-    def marginalize(self: Self, keep_ind: Indices) -> Self:
+    def marginalize(self, keep_ind: Indices) -> Self:
         """The distribution of the components ``keep_ind``, in that order.
 
         Example:
@@ -148,4 +111,4 @@ class BoxDistribution(ModelDistribution):
         keep = read_indices("keep_ind", keep_ind, self.event_shape[0])
         if not keep:
             raise ValueError("keep_ind must hold at least one component, and is empty")
-        return self._derive(self._source.marginalize(keep))
+        return self._child(self._family_class(), self._source.marginalize(keep), check=False)

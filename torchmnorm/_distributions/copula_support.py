@@ -10,7 +10,10 @@ import torch
 from torch import Tensor
 from torch.distributions import StackTransform, biject_to, constraints, transform_to
 
+from torchmnorm._runtime.stored import stored_by_name
 
+
+@stored_by_name
 class EachComponent(constraints.Constraint):
     """torch's `constraints.stack` counts the stacked axis as an event's, and does not reduce it."""
 
@@ -26,6 +29,7 @@ class EachComponent(constraints.Constraint):
         return functools.reduce(torch.logical_and, (support.check(x) for support, x in pairs))
 
 
+@stored_by_name
 class _EachTransform(StackTransform):
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         return super().log_abs_det_jacobian(x, y).sum(-1)

@@ -13,14 +13,39 @@ from torch.distributions import (
     LowRankMultivariateNormal,
     MultivariateNormal,
     Normal,
+    kl_divergence,
     register_kl,
 )
 
-from torchmnorm._distributions.box import BoxDistribution
+from torchmnorm._distributions.box import EllipticalDistribution
+from torchmnorm._distributions.normal import MultivariateNormalBox
 from torchmnorm._distributions.truncated import TruncatedMultivariateNormal
-from torchmnorm._inputs.arguments import broadcast_batches
-from torchmnorm._models.truncated.moments import Expansion
-from torchmnorm._runtime.private import unexpanded_matrix
+from torchmnorm._inputs.arguments import Reader, broadcast_batches
+from torchmnorm._runtime.private import unexpanded_matrix, validates
+
+
+def _in_float64(d: Any, reader: Reader) -> Distribution:
+    """One of torch's own normals on the CPU, whose arguments `reader` has seen."""
+    if isinstance(d, MultivariateNormalBox):
+        own, model = d._model()
+        reader.note(own)
+        mean = model.without_margins("kl_divergence").full_loc().expand(*d.batch_shape, model.size)
+        return model.matrix.as_torch(mean, "kl_divergence")
+    tensors = {"loc": d.loc, **unexpanded_matrix(d)}
+    tensors = {name: reader.tensor(name, tensor).double() for name, tensor in tensors.items()}
+    kind = MultivariateNormal if isinstance(d, MultivariateNormal) else LowRankMultivariateNormal
+    return kind(**tensors, validate_args=False)
+
+
+@register_kl(MultivariateNormalBox, MultivariateNormalBox)
+@register_kl(MultivariateNormalBox, MultivariateNormal)
+@register_kl(MultivariateNormal, MultivariateNormalBox)
+@register_kl(MultivariateNormalBox, LowRankMultivariateNormal)
+@register_kl(LowRankMultivariateNormal, MultivariateNormalBox)
+def _between_normals(p: Distribution, q: Distribution) -> Tensor:
+    reader = Reader()
+    p, q = _in_float64(p, reader), _in_float64(q, reader)
+    return reader.result(kl_divergence(p, q))
 
 
 def _as_truncated(d: Any, *, validate: bool) -> TruncatedMultivariateNormal:
@@ -43,19 +68,18 @@ def _as_truncated(d: Any, *, validate: bool) -> TruncatedMultivariateNormal:
     return TruncatedMultivariateNormal(loc, scale_tril=root, validate_args=validate)
 
 
-def _kl_divergence(first: Distribution, second: Distribution) -> Tensor:
+def _with_truncation(first: Distribution, second: Distribution) -> Tensor:
     """Infinite unless the first one's box lies in the second's."""
     given = first if isinstance(first, TruncatedMultivariateNormal) else second
-    p, q = (_as_truncated(d, validate=given._validate_args) for d in (first, second))
+    p, q = (_as_truncated(d, validate=validates(given)) for d in (first, second))
     if p.event_shape != q.event_shape:
         sizes = f"{p.event_shape[0]} and {q.event_shape[0]}"
         raise ValueError(f"kl_divergence needs the same number of components, and got {sizes}")
     batch = broadcast_batches({"p": p.batch_shape, "q": q.batch_shape})
-    (reader, inner), (other, outer) = p._confined(), q._confined()
-    if other.floating is not None or other.away is not None:
-        reader.tensor("q", torch.empty(0, dtype=other.dtype, device=other.device))
-    own = Expansion(inner, p._method)
-    value = Expansion(outer, q._method).cross_entropy(own) - own.cross_entropy(own)
+    (reader, inner), (other, outer) = p._model(), q._model()
+    reader.note(other)
+    own = inner.expansion()
+    value = outer.expansion().cross_entropy(own) - own.cross_entropy(own)
     # Limits are the same if they round to the same.
     low, high = (limit.to(reader.dtype) for limit in (inner.lower, inner.upper))
     leaves = (low < outer.lower.to(reader.dtype)) | (high > outer.upper.to(reader.dtype))
@@ -63,7 +87,7 @@ def _kl_divergence(first: Distribution, second: Distribution) -> Tensor:
     return reader.result(value).expand(batch)
 
 
-register_kl(TruncatedMultivariateNormal, TruncatedMultivariateNormal)(_kl_divergence)
-for _normal in (BoxDistribution, MultivariateNormal, LowRankMultivariateNormal, Independent):
-    register_kl(TruncatedMultivariateNormal, _normal)(_kl_divergence)
-    register_kl(_normal, TruncatedMultivariateNormal)(_kl_divergence)
+register_kl(TruncatedMultivariateNormal, TruncatedMultivariateNormal)(_with_truncation)
+for _normal in (EllipticalDistribution, MultivariateNormal, LowRankMultivariateNormal, Independent):
+    register_kl(TruncatedMultivariateNormal, _normal)(_with_truncation)
+    register_kl(_normal, TruncatedMultivariateNormal)(_with_truncation)

@@ -5,23 +5,25 @@ from __future__ import annotations
 import functools
 from typing import Any
 
-
-def _blank(base: type) -> Any:
-    return object.__new__(_with_mixin(base))
+from torchmnorm._runtime.stored import CLASSES, restore
 
 
 @functools.cache
-def _with_mixin(base: type) -> type[Any]:
+def with_mixin(name: str) -> type[Any]:
+    """The public class of that name, with the mixin."""
     from pyro.distributions.torch_distribution import TorchDistributionMixin
 
-    def reduce(self: Any) -> tuple[Any, ...]:
-        return _blank, (base,), self.__dict__
+    def reduce(self: Any, protocol: int) -> tuple[Any, ...]:
+        return restore, ("Pyro", name), self.__getstate__()
 
-    members = {"__reduce__": reduce, "__doc__": base.__doc__, "__module__": __name__}
-    return type(base.__name__, (base, TorchDistributionMixin), members)
+    base = CLASSES[name]
+    members = {"__reduce_ex__": reduce, "__doc__": base.__doc__, "__module__": "torchmnorm"}
+    return type(name, (base, TorchDistributionMixin), members)
+
+
+CLASSES["Pyro"] = with_mixin
 
 
 def class_for_child(parent: Any, base: type) -> type[Any]:
     """`base`, with Pyro's mixin if the parent has that."""
-    needs_mixin = hasattr(parent, "score_parts") and not hasattr(base, "score_parts")
-    return _with_mixin(base) if needs_mixin else base
+    return with_mixin(base.__name__) if hasattr(parent, "score_parts") else base

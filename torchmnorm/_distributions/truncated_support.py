@@ -7,11 +7,15 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 from torch.nn.functional import logsigmoid
 
+from torchmnorm._runtime.stored import stored_by_name
 
+
+@stored_by_name
 class AnyInterval(constraints.interval):
     """torch's own maps the line to an interval by a sigmoid, which needs both limits finite."""
 
 
+@stored_by_name
 class IntervalTransform(Transform):
     """Entry by entry, and increasing: a scaled sigmoid between two limits, lower + exp(x) or
     upper - exp(-x) beside one, and x itself where there is none."""

@@ -36,7 +36,7 @@ def log_cdf_lower(x: TensorLike, mean: TensorLike | None, sigma: MatrixLike) -> 
     call = Call(mean, sigma).with_point(x)
     model = call.model()
     at_x = model.density(call.vectors["x"], log=True)
-    at_mean = model.density(model.full_mean(), log=True)
+    at_mean = model.density(model.full_loc(), log=True)
     inverse_root = torch.linalg.inv(model.matrix.cholesky("bound"))
     norm = torch.linalg.matrix_norm(inverse_root, 2) ** 2
     return call.reader.result(2 * at_x - at_mean - norm - math.lgamma(call.m + 1))
@@ -114,6 +114,6 @@ def log_cdf_grad_upper(x: TensorLike, mean: TensorLike | None, sigma: MatrixLike
         )
     model, point = call.model(), call.vectors["x"]
     # The density raises for just the input that has no bound.
-    model.require(~model.density(point, log=True).isnan(), "x is NaN in row {row}")
-    constant = _gradient_constant(symmetric(model.matrix.dense().matrices.double()))
-    return call.reader.result(constant * (1 + _length(point - model.full_mean())))
+    model.checks.require(~model.density(point, log=True).isnan(), "x is NaN in row {row}")
+    constant = _gradient_constant(symmetric(model.covariance().double()))
+    return call.reader.result(constant * (1 + _length(point - model.full_loc())))

@@ -3,18 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Literal, overload
+from typing import Any, Literal, NamedTuple, overload
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
-from torchmnorm._functions.call import Call
+from torchmnorm._functions.call import BoxOptions, Call, read_request
 from torchmnorm._inputs.arguments import Indices, TensorLike, read_flag
 from torchmnorm._margins.laws import Marginal
 from torchmnorm._methods import Method
+from torchmnorm._ops.box.probability import DOUBTFUL, RULE
+from torchmnorm._runtime.stored import stored_by_name
 from torchmnorm._structures import MatrixLike
 
 MarginalList = Sequence[Marginal | None]
+
+
+class _Options(BoxOptions, total=False):
+    given_ind: Indices | None
+    given_x: TensorLike | None
+    marginal: MarginalList | None
+
+
+@stored_by_name
+class ProbabilityInfo(NamedTuple):
+    """What `pmnorm_info` gives."""
+
+    value: Tensor
+    error: Tensor
+    method: Tensor
+    doubtful: Tensor
 
 
 def dmnorm(
@@ -32,7 +51,7 @@ def dmnorm(
     Args:
         x: The points, ``(..., m)``, given components included.
         mean: ``(..., m)``, or ``None`` for zero.
-        sigma: The covariance matrix, ``(..., m, m)``, or a `LowRank`.
+        sigma: The covariance matrix, ``(..., m, m)``, or a structured one.
         given_ind: Indices or a boolean mask of the components of ``x`` to condition on.
         marginal: ``m`` objects from `torchmnorm.marginals`, joined by a Gaussian copula.
         log: Give the log density.
@@ -58,7 +77,7 @@ def pmnorm(
     sigma: MatrixLike,
     *,
     return_error: Literal[False] = False,
-    **options: Any,
+    **options: Unpack[_Options],
 ) -> Tensor: ...
 
 
@@ -70,11 +89,11 @@ def pmnorm(
     sigma: MatrixLike,
     *,
     return_error: Literal[True],
-    **options: Any,
+    **options: Unpack[_Options],
 ) -> tuple[Tensor, Tensor]: ...
 
 
-def pmnorm(  # type: ignore[misc]
+def pmnorm(
     lower: TensorLike | None,
     upper: TensorLike | None,
     mean: TensorLike | None,
@@ -96,7 +115,7 @@ def pmnorm(  # type: ignore[misc]
             ``None`` is unbounded, a scalar serves every component, any entry may be infinite.
         upper: The same.
         mean: ``(..., m)``, or ``None`` for zero.
-        sigma: The covariance matrix, ``(..., m, m)``, or a `LowRank`. It may be singular.
+        sigma: The covariance matrix, ``(..., m, m)``, or a structured one. It may be singular.
         given_ind: ``g`` distinct indices in any order, or a boolean mask.
         given_x: Their values, ``(..., g)``, in the order of ``given_ind``.
         marginal: ``m`` objects from `torchmnorm.marginals`, joined by a Gaussian copula.
@@ -119,13 +138,42 @@ def pmnorm(  # type: ignore[misc]
         >>> tm.pmnorm(-1, 1, None, sigma, given_ind=[0], given_x=[2.0])
         tensor(0.4895)
     """
-    call = Call(mean, sigma, given_ind, marginal, validate=validate)
-    call = call.with_box(lower, upper, given_x)
-    return_error = read_flag("return_error", return_error)
-    value, error = call.box(method, log=log, complement=complement, error=return_error)
-    if return_error:
-        return call.reader.result(value), call.rounded_error(value, error)
-    return call.reader.result(value)
+    call = Call(mean, sigma, given_ind, marginal, validate).with_box(lower, upper, given_x)
+    return call.box_result(*call.box(read_request(method, log, complement, return_error)))
+
+
+def pmnorm_info(
+    lower: TensorLike | None,
+    upper: TensorLike | None,
+    mean: TensorLike | None,
+    sigma: MatrixLike,
+    *,
+    given_ind: Indices | None = None,
+    given_x: TensorLike | None = None,
+    marginal: MarginalList | None = None,
+    log: bool = False,
+    complement: bool = False,
+    method: Method = "auto",
+    validate: bool = True,
+) -> ProbabilityInfo:
+    """`pmnorm` with ``return_error``, which tells of each row and gives no `AccuracyWarning`.
+
+    Returns:
+        Four tensors of the broadcast batch shape: the ``value``, the bound on its ``error``, the
+        `Rule` of the ``method`` that computed it, and whether it is ``doubtful``, which means that
+        `pmnorm` would warn of it.
+
+    Example:
+        >>> info = tm.pmnorm_info(None, 0.0, None, 0.5 + 0.5 * torch.eye(3))
+        >>> info.value, tm.Rule(int(info.method)).name, info.doubtful
+        (tensor(0.2500), 'QUADRATURE', tensor(False))
+    """
+    call = Call(mean, sigma, given_ind, marginal, validate).with_box(lower, upper, given_x)
+    value, columns = call.box(read_request(method, log, complement, True)._replace(warn=False))
+    facts = columns[..., RULE].long(), columns[..., DOUBTFUL] != 0
+    return ProbabilityInfo(
+        *call.box_result(value, columns), *(x.to(call.reader.device) for x in facts)
+    )
 
 
 def cmnorm(
@@ -135,7 +183,7 @@ def cmnorm(
 
     Args:
         mean: ``(..., m)``, or ``None`` for zero.
-        sigma: The covariance matrix, ``(..., m, m)``, or a `LowRank`.
+        sigma: The covariance matrix, ``(..., m, m)``, or a structured one.
         given_ind: ``g`` distinct indices in any order, or a boolean mask.
         given_x: Their values, ``(..., g)``, in the order of ``given_ind``.
 
@@ -147,11 +195,11 @@ def cmnorm(
         >>> tm.cmnorm(None, torch.tensor([[1.0, 0.5], [0.5, 1.0]]), [0], [2.0])
         (tensor([1.]), tensor([[0.7500]]))
     """
-    call = Call(mean, sigma, given_ind).with_given(given_x)
+    call = Call(mean, sigma, given_ind).with_box(given_x=given_x)
     model = call.conditional()
     if not call.given:
         model.check()
-    return call.reader.result(model.full_mean().clone()), model.matrix.result(call.reader)
+    return call.reader.result(model.full_loc().clone()), model.matrix.result(call.reader)
 
 
 def rmnorm(
@@ -169,7 +217,7 @@ def rmnorm(
     Args:
         n: The number of draws for each row.
         mean: ``(..., m)``, or ``None`` for zero.
-        sigma: The covariance matrix, ``(..., m, m)``, or a `LowRank`. It may be singular.
+        sigma: The covariance matrix, ``(..., m, m)``, or a structured one. It may be singular.
         given_ind: ``g`` distinct indices in any order, or a boolean mask.
         given_x: Their values, ``(..., g)``, in the order of ``given_ind``.
         marginal: ``m`` objects from `torchmnorm.marginals`, joined by a Gaussian copula.
@@ -182,5 +230,5 @@ def rmnorm(
         >>> tm.rmnorm(1000, torch.zeros(7, 3), torch.eye(3)).shape
         torch.Size([1000, 7, 3])
     """
-    call = Call(mean, sigma, given_ind, marginal).with_given(given_x)
+    call = Call(mean, sigma, given_ind, marginal).with_box(given_x=given_x)
     return call.draw(call.conditional(), n, generator)

@@ -2,34 +2,39 @@
 
 from __future__ import annotations
 
+import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmnorm._functions.call import Call, Tensors
+from torchmnorm._functions.call import Call, Tensors, read_request
 from torchmnorm._functions.normal import MarginalList
 from torchmnorm._inputs.arguments import Indices, TensorLike, read_choice, read_flag
-from torchmnorm._inputs.checks import with_nan
 from torchmnorm._methods import Method
+from torchmnorm._numerics.masks import nan_entries, with_nan
+from torchmnorm._runtime.stored import stored_by_name
 from torchmnorm._runtime.transforms import vjp
 from torchmnorm._structures import MatrixLike
 
 MarginalGradients = tuple[Tensor | None, ...] | None
 
 
+@stored_by_name
 class DensityGradients(NamedTuple):
     """What `dmnorm_grad` gives."""
 
     value: Tensor
     x: Tensor | None
     mean: Tensor | None
-    sigma: Any  # a tensor, a LowRank or None
+    sigma: Any  # of the type of the argument, or None
     marginal: MarginalGradients
 
 
+@stored_by_name
 class ProbabilityGradients(NamedTuple):
     """What `pmnorm_grad` gives."""
 
@@ -38,7 +43,7 @@ class ProbabilityGradients(NamedTuple):
     upper: Tensor | None
     given_x: Tensor | None
     mean: Tensor | None
-    sigma: Any  # a tensor, a LowRank or None
+    sigma: Any  # of the type of the argument, or None
     marginal: MarginalGradients
     error: Tensor | None
 
@@ -50,8 +55,8 @@ def _read_wanted(wrt: Any, fields: Sequence[str]) -> list[str]:
     return [read_choice("wrt", name, fields) for name in wrt]
 
 
-def _own_tensors(call: Call, wanted: Sequence[str]) -> tuple[Tensors, Tensors]:
-    """Each row's own view of the wanted vectors, and of the matrix's tensors."""
+def _own_tensors(call: Call, wanted: Sequence[str]) -> tuple[Tensors, list[Tensors]]:
+    """Each row's own view of the wanted vectors, and of each term's tensors."""
     batch, vectors, rest = call.batch(), dict(call.vectors), call.m - len(call.given)
     absent = {"mean": (call.m, 0), "lower": (rest, -math.inf), "upper": (rest, math.inf)}
     for name, (size, fill) in absent.items():
@@ -62,12 +67,9 @@ def _own_tensors(call: Call, wanted: Sequence[str]) -> tuple[Tensors, Tensors]:
         for name, vector in vectors.items()
         if name.split("[")[0] in wanted and vector.shape[-1] > 0
     }
-    own_matrix = {
-        name: tensor.expand(*batch, *tensor.shape[-call.matrix.AXES[name] :])
-        for name, tensor in call.matrix.tensors().items()
-        if "sigma" in wanted
-    }
-    return own_vectors, own_matrix
+    terms = call.terms if "sigma" in wanted else []
+    own = [term.mapped(lambda x, axes: x.expand(*batch, *x.shape[-axes:])) for term in terms]
+    return own_vectors, [term.tensors() for term in own]
 
 
 def _row_gradients(
@@ -83,15 +85,17 @@ def _row_gradients(
         vectors, matrix = pullback(torch.ones_like(value))
     else:
         value, error = evaluate(call)
-    bad = call.matrix.checks.nan_entries(value[..., None])
+    bad = nan_entries(value[..., None], call.matrix.checks)
     found: dict[str, Any] = {
         name: call.reader.result(with_nan(gradient, bad, axes=1, result_axes=1))
         for name, gradient in vectors.items()
     }
     if matrix:
-        axes = call.matrix.AXES
-        matrix = {k: with_nan(g, bad, axes=1, result_axes=axes[k]) for k, g in matrix.items()}
-        found["sigma"] = call.matrix.gradient_result(call.reader, matrix)
+        terms = [term.with_tensors(own) for term, own in zip(call.terms, matrix, strict=True)]
+        terms = [
+            t.mapped(lambda g, axes: with_nan(g, bad, axes=1, result_axes=axes)) for t in terms
+        ]
+        found["sigma"] = functools.reduce(operator.add, [t.result(call.reader) for t in terms])
     if "marginal" in wanted:
         found["marginal"] = tuple(found.get(f"marginal[{i}]") for i in range(call.m))
     return value, error, [found.get(name) for name in fields]
@@ -164,16 +168,15 @@ def pmnorm_grad(
         >>> gradients.sigma.shape, gradients.upper[0]
         (torch.Size([100, 2, 2]), tensor([0.7979, 0.7979]))
     """
-    call = Call(mean, sigma, given_ind, marginal, validate=validate)
-    call = call.with_box(lower, upper, given_x)
-    return_error = read_flag("return_error", return_error)
+    call = Call(mean, sigma, given_ind, marginal, validate).with_box(lower, upper, given_x)
+    request = read_request(method, log, complement, return_error)
 
     def evaluate(own: Call) -> tuple[Tensor, Any]:
-        value, error = own.box(method, log=log, complement=complement, error=return_error)
-        return value, error if return_error else []
+        value, columns = own.box(request)
+        return value, columns if request.error else []
 
-    value, error, gradients = _row_gradients(
+    value, columns, gradients = _row_gradients(
         call, evaluate, wrt, ProbabilityGradients._fields[1:-1]
     )
-    gradients.append(call.rounded_error(value, error) if return_error else None)
+    gradients.append(call.box_result(value, columns)[1] if request.error else None)
     return ProbabilityGradients(call.reader.result(value), *gradients)

@@ -6,27 +6,23 @@ from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
-from torchmnorm._functions.call import PER_COMPONENT, Call
-from torchmnorm._inputs.arguments import TensorLike, read_choice, read_flag
+from torchmnorm._functions.call import BoxOptions, Call, read_request
+from torchmnorm._inputs.arguments import PER_COMPONENT, TensorLike, read_choice, read_flag
 from torchmnorm._methods import Method
-from torchmnorm._models.student import StudentModel
+from torchmnorm._models.student import Student
 from torchmnorm._structures import MatrixLike
-from torchmnorm._student.operators import call_on_rows, equicoordinate_quantile
 
 _TAILS = ("lower", "upper", "both")
 
 
-def _call(mean: Any, sigma: Any, validate: Any, **scalars: Any) -> Call:
-    """The `scalars` have one number a row, and join the call as vectors of length 1."""
-    call = Call(mean, sigma, validate=validate)
-    for name, value in scalars.items():
-        call.vectors[name] = call.reader.tensor(name, value)[..., None]
-    return call
+class _Options(BoxOptions, total=False):
+    delta: TensorLike | None
 
 
-def _model(call: Call) -> StudentModel:
-    return StudentModel(call.model(), call.vectors["df"][..., 0])
+def _model(call: Call) -> Student:
+    return Student(call.model(), call.vectors["df"].squeeze(-1))
 
 
 def dmvt(
@@ -43,7 +39,7 @@ def dmvt(
     Args:
         x: The points, ``(..., m)``.
         mean: The location, ``(..., m)``, or ``None`` for zero.
-        sigma: The scale matrix, ``(..., m, m)`` or a `LowRank`. The covariance is
+        sigma: The scale matrix, ``(..., m, m)`` or a structured one. The covariance is
             ``sigma * df / (df - 2)``.
         df: The degrees of freedom, ``(...)``: any number above 0, and ``inf`` for the normal.
         log: Give the log density.
@@ -56,7 +52,7 @@ def dmvt(
         >>> tm.dmvt([1, -1], None, torch.eye(2), [1, 4, math.inf], log=True)
         tensor([-3.4858, -3.0543, -2.8379])
     """
-    call = _call(mean, sigma, validate, df=df).with_point(x)
+    call = Call(mean, sigma, validate=validate).with_numbers(df=df).with_point(x)
     return call.reader.result(_model(call).density(call.vectors["x"], log=read_flag("log", log)))
 
 
@@ -69,7 +65,7 @@ def pmvt(
     df: TensorLike,
     *,
     return_error: Literal[False] = False,
-    **options: Any,
+    **options: Unpack[_Options],
 ) -> Tensor: ...
 
 
@@ -82,11 +78,11 @@ def pmvt(
     df: TensorLike,
     *,
     return_error: Literal[True],
-    **options: Any,
+    **options: Unpack[_Options],
 ) -> tuple[Tensor, Tensor]: ...
 
 
-def pmvt(  # type: ignore[misc]
+def pmvt(
     lower: TensorLike | None,
     upper: TensorLike | None,
     mean: TensorLike | None,
@@ -109,7 +105,7 @@ def pmvt(  # type: ignore[misc]
             may be infinite.
         upper: The same.
         mean: The location, ``(..., m)``, or ``None`` for zero.
-        sigma: The scale matrix, ``(..., m, m)`` or a `LowRank`. It may be singular.
+        sigma: The scale matrix, ``(..., m, m)`` or a structured one. It may be singular.
         df: The degrees of freedom, ``(...)``: any number above 0, and ``inf`` for the normal.
         delta: The noncentrality, ``(..., m)``, or ``None`` for zero.
         log: Give the logarithm, which stays right far into the tails.
@@ -128,23 +124,13 @@ def pmvt(  # type: ignore[misc]
         >>> tm.pmvt(-2.5, 2.5, None, sigma, 10, delta=[3, 0], complement=True)  # a test's power
         tensor(0.6974)
     """
-    call = _call(mean, sigma, validate, df=df)
+    call = Call(mean, sigma, validate=validate).with_numbers(df=df)
     if delta is not None:
         call.vectors["delta"] = call.reader.vector("delta", delta, call.m, PER_COMPONENT)
     vectors = call.with_box(lower, upper).vectors
-    return_error = read_flag("return_error", return_error)
-    value, error = _model(call).box(
-        vectors.get("lower"),
-        vectors.get("upper"),
-        method,
-        log=read_flag("log", log),
-        complement=read_flag("complement", complement),
-        error=return_error,
-        delta=vectors.get("delta"),
-    )
-    if return_error:
-        return call.reader.result(value), call.rounded_error(value, error)
-    return call.reader.result(value)
+    rows = vectors.get("lower"), vectors.get("upper"), vectors.get("mean")
+    request = read_request(method, log, complement, return_error)
+    return call.box_result(*call.matrix.box(*rows, request, vectors.get("delta"), vectors["df"]))
 
 
 def rmvt(
@@ -160,7 +146,7 @@ def rmvt(
     Args:
         n: The number of draws for each row.
         mean: The location, ``(..., m)``, or ``None`` for zero.
-        sigma: The scale matrix, ``(..., m, m)`` or a `LowRank`. It may be singular.
+        sigma: The scale matrix, ``(..., m, m)`` or a structured one. It may be singular.
         df: The degrees of freedom, ``(...)``: any number above 0, and ``inf`` for the normal.
         generator: The source of randomness; by default torch's global one.
 
@@ -171,31 +157,17 @@ def rmvt(
         >>> tm.rmvt(1000, None, torch.eye(3), df=[2.5, 10]).shape
         torch.Size([1000, 2, 3])
     """
-    call = _call(mean, sigma, validate=True, df=df).with_given(None)
+    call = Call(mean, sigma).with_numbers(df=df).with_box()
     return call.draw(_model(call), n, generator)
 
 
 def _quantile(call: Call, tail: Any, method: Method, *, complement: Any, log: Any) -> Tensor:
-    tail, log = read_choice("tail", tail, _TAILS), read_flag("log", log)
-    vectors = call.with_given(None).vectors
-    model, p = call.model(), vectors["p"]
-    if log:
-        model.require(p[..., 0] <= 0, "with log=True, p must be at most 0, and is not in row {row}")
-    else:
-        model.require(((p >= 0) & (p <= 1))[..., 0], "p must be in [0, 1], and is not in row {row}")
-    if "df" in vectors:
-        _model(call).check_df()
-    sign = -1 if tail == "upper" else 1  # all X >= q is all -X <= -q
-    q, _ = call_on_rows(
-        equicoordinate_quantile,
-        [p, sign * model.full_mean(), vectors.get("df")],
-        model.matrix,
-        method,
-        log=log,
-        complement=read_flag("complement", complement),
-        two_sided=tail == "both",
-    )
-    return call.reader.result(sign * q)
+    tail, vectors = read_choice("tail", tail, _TAILS), call.with_box().vectors
+    mean = call.model().full_loc()
+    # All X >= q is all -X <= -q.
+    rows = vectors["p"], -mean if tail == "upper" else mean, vectors.get("df")
+    q = call.matrix.quantile(*rows, read_request(method, log, complement), two_sided=tail == "both")
+    return call.reader.result(-q if tail == "upper" else q)
 
 
 def qmnorm(
@@ -216,7 +188,7 @@ def qmnorm(
     Args:
         p: The probability, ``(...)``, from 0 to 1.
         mean: ``(..., m)``, or ``None`` for zero.
-        sigma: The covariance matrix, ``(..., m, m)`` or a `LowRank`. It may be singular.
+        sigma: The covariance matrix, ``(..., m, m)`` or a structured one. It may be singular.
         tail: ``"lower"`` for all X <= q, ``"upper"`` for all X >= q, ``"both"`` for all |X| <= q.
         complement: ``p`` is 1 - P, such as the level of a test.
         log: ``p`` is a logarithm.
@@ -231,7 +203,7 @@ def qmnorm(
         >>> tm.qmnorm([0.05, 5e-8], None, sigma, tail="both", complement=True)
         tensor([2.3490, 5.6433])
     """
-    call = _call(mean, sigma, validate, p=p)
+    call = Call(mean, sigma, validate=validate).with_numbers(p=p)
     return _quantile(call, tail, method, complement=complement, log=log)
 
 
@@ -254,7 +226,7 @@ def qmvt(
     Args:
         p: The probability, ``(...)``, from 0 to 1.
         mean: The location, ``(..., m)``, or ``None`` for zero.
-        sigma: The scale matrix, ``(..., m, m)`` or a `LowRank`. It may be singular.
+        sigma: The scale matrix, ``(..., m, m)`` or a structured one. It may be singular.
         df: The degrees of freedom, ``(...)``: any number above 0, and ``inf`` for the normal.
         tail: ``"lower"`` for all X <= q, ``"upper"`` for all X >= q, ``"both"`` for all |X| <= q.
         complement: ``p`` is 1 - P, such as the level of a test.
@@ -270,5 +242,5 @@ def qmvt(
         >>> tm.qmvt(0.95, None, sigma, df=[10, 20], tail="both")
         tensor([2.7590, 2.5403])
     """
-    call = _call(mean, sigma, validate, p=p, df=df)
+    call = Call(mean, sigma, validate=validate).with_numbers(p=p, df=df)
     return _quantile(call, tail, method, complement=complement, log=log)

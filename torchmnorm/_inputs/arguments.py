@@ -15,6 +15,8 @@ from torchmnorm._runtime.limits import MAX_DIMENSION
 
 TensorLike = Tensor | np.ndarray | Sequence[Any] | float
 Indices = Tensor | np.ndarray | Sequence[int] | int
+PER_COMPONENT = "one entry for each component of sigma"
+_HALVES = (torch.float16, torch.bfloat16)
 
 
 class Reader:
@@ -49,7 +51,7 @@ class Reader:
         if dtype.is_complex or value.layout != torch.strided:
             raise TypeError(f"{name} must be real and dense, and is {dtype}, {value.layout}")
         if dtype.is_floating_point and dtype != self.floating:
-            self.floating = torch.promote_types(self.floating or dtype, dtype)
+            self.floating = torch.promote_types(self.floating, dtype) if self.floating else dtype
         if not value.is_cpu:
             if self.away is not None and self.away != value.device:
                 raise ValueError(
@@ -82,6 +84,10 @@ class Reader:
     def matrix(self, name: str, value: Any) -> tuple[Tensor, int]:
         """A tensor of shape (..., m, m), and the bits of mantissa that it came with. A scalar is
         the matrix of one component."""
+        if not isinstance(value, Tensor) and hasattr(value, "to_dense"):
+            raise TypeError(
+                f"{name} is a {type(value).__name__}, and must be a tensor: pass {name}.to_dense()"
+            )
         _check_square(name, getattr(value, "shape", ()))  # before a huge one is copied
         tensor = self.tensor(name, value)
         if tensor is not value:
@@ -90,13 +96,35 @@ class Reader:
 
     def result(self, tensor: Tensor) -> Tensor:
         """Rounds first and moves then, since the caller's device may have no float64."""
-        if tensor.dtype != self.dtype:
-            tensor = tensor.to(self.dtype)
+        dtype = self.floating or torch.float64
+        if tensor.dtype != dtype:
+            tensor = tensor.to(dtype=dtype)
         return tensor if self.away is None else tensor.to(self.away)
+
+    def loss(self, tensor: Tensor) -> Tensor:
+        """As `result`, but in at least float32 under autocast, as torch's losses are."""
+        is_half = self.floating in _HALVES and torch.amp.is_autocast_available(self.device.type)
+        if is_half and torch.is_autocast_enabled(self.device.type):
+            return Reader(torch.float32, self.away).result(tensor)
+        return self.result(tensor)
 
     def settle(self, tensor: Tensor) -> Tensor:
         """Moves a tensor to the meta device if any argument is there."""
-        return tensor.to("meta") if self.on_meta else tensor
+        return tensor.to("meta") if self.away is not None and self.on_meta else tensor
+
+    def note(self, other: Reader) -> None:
+        """Lets what another reader has seen bear on this one's result."""
+        if other.floating is not None or other.away is not None:
+            self.tensor("the distribution", torch.empty(0, dtype=other.dtype, device=other.device))
+
+    def noise(self, shape: Sequence[int], generator: torch.Generator | None = None) -> Tensor:
+        """Standard normal, drawn as torch's own distributions draw it, where the kernels run."""
+        dtype = torch.promote_types(self.dtype, torch.float32)
+        if generator is None:
+            noise = torch.randn(shape, dtype=dtype, device=self.device)
+        else:
+            noise = torch.randn(shape, dtype=dtype, device=generator.device, generator=generator)
+        return self.settle(noise if noise.is_meta else noise.cpu())
 
 
 def _check_square(name: str, shape: Sequence[int]) -> None:
@@ -114,10 +142,12 @@ def snapshot(value: Any) -> Any:
     """An argument to keep: its tensors are followed, and its lists and arrays are copied."""
     if is_sequence(value):
         return [snapshot(item) for item in value]
+    if hasattr(value, "_snapshot"):
+        return value._snapshot()
     return value.copy() if hasattr(value, "copy") and not isinstance(value, Tensor) else value
 
 
-def broadcast_batches(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
+def broadcast_batches(shapes: Mapping[Any, Sequence[int]]) -> tuple[int, ...]:
     result: list[int] = []
     for shape in shapes.values():
         if len(shape) == 0 or not result:

@@ -11,9 +11,10 @@ from torchmnorm._inputs.arguments import Reader, TensorLike
 from torchmnorm._ops.special.normal import SQRT_2PI, log_cdf, log_normal_pdf, scaled_tail
 from torchmnorm._ops.special.student import NORMAL_DF, student_log_cdf, student_log_pdf
 from torchmnorm._runtime.limits import MAX_PGN_DEGREE
+from torchmnorm._runtime.stored import Stored
 
 
-class Marginal:
+class Marginal(Stored):
     """The base class of marginals: a continuous distribution with mean 0 and variance 1.
 
     A subclass gives `log_pdf`, `log_cdf` and `log_sf` in differentiable torch operators. They take

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from torchmnorm._numerics.roots import asinh, sinh_and_cosh, solve_score
 from torchmnorm._ops.special.normal import log_cdf, log_normal_pdf, score_of_tail
 
 # One per component: its marginal and that marginal's parameters, or None if it is normal.
-Marginals = list[tuple[Marginal, Tensor] | None]
+Marginals = Sequence[tuple[Marginal, Tensor] | None]
 
 
 def read_marginals(reader: Reader, marginal: Any, m: int) -> Marginals:
@@ -28,7 +29,7 @@ def read_marginals(reader: Reader, marginal: Any, m: int) -> Marginals:
             f"marginal must have {m} entries, one for each component, given ones included, and "
             f"has {len(marginal)}"
         )
-    found: Marginals = []
+    found: list[tuple[Marginal, Tensor] | None] = []
     for i, item in enumerate(marginal):
         if item is not None and not isinstance(item, Marginal):
             raise TypeError(

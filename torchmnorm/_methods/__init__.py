@@ -9,28 +9,29 @@ from torch import Tensor
 
 from torchmnorm._inputs.arguments import read_choice
 from torchmnorm._methods.auto import Auto
-from torchmnorm._methods.base import BoxMethod, BoxRequest
+from torchmnorm._methods.base import BoxMethod
 from torchmnorm._methods.ep import EP
 from torchmnorm._methods.gassmann import Gassmann
 from torchmnorm._methods.ghk import GHK, GHKAboveQuadrature
 
-__all__ = ["EP", "GHK", "Auto", "BoxMethod", "BoxRequest", "Gassmann", "Method", "read_method"]
+__all__ = ["AUTO", "EP", "GHK", "Auto", "BoxMethod", "Gassmann", "Method", "decode", "read_method"]
 
 Method = str | BoxMethod
 _KINDS: tuple[type[BoxMethod], ...] = (Auto, Gassmann, GHK, EP)
 _DEFAULTS = {kind._name: kind() for kind in _KINDS}
-_CLASSES = {kind._name: kind for kind in _KINDS} | {GHKAboveQuadrature._name: GHKAboveQuadrature}
+_CLASSES = {kind._name: kind for kind in (*_KINDS, GHKAboveQuadrature)}
+AUTO = _DEFAULTS["auto"]
 
 
 def read_method(method: Any) -> BoxMethod:
     if isinstance(method, BoxMethod):
         return method
-    names = tuple(_DEFAULTS)
     if not isinstance(method, str):
         raise TypeError(
-            f"method must be one of {names}, a Gassmann(), a GHK() or an EP(), and is {method!r}"
+            f"method must be one of {tuple(_DEFAULTS)}, a Gassmann(), a GHK() or an EP(), and is "
+            f"{method!r}"
         )
-    return _DEFAULTS[read_choice("method", method, names)]
+    return _DEFAULTS[method if method in _DEFAULTS else read_choice("method", method, [*_DEFAULTS])]
 
 
 def decode(name: str, options: Sequence[int], rtol: float, points: Tensor | None) -> BoxMethod:

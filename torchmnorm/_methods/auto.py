@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 
-from torchmnorm._methods.base import BoxMethod, BoxRequest, Curvature, Routing, Solver
+from torchmnorm._methods.base import BoxMethod, Routing, Solver
 from torchmnorm._methods.ghk import GHK
 from torchmnorm._runtime.limits import AUTO_QUADRATURE
 
@@ -17,11 +17,11 @@ class Auto(BoxMethod):
 
     _name = "auto"
 
-    def _value_routing(self, m: int, request: BoxRequest) -> Routing:
+    def _routing(self, m: int, *, precise: bool, gradient: bool) -> Routing:
         if m <= AUTO_QUADRATURE:
-            return Routing(AUTO_QUADRATURE, Solver.NONE)
-        draws = _DRAWS._gradient_routing(m, request)
+            return Routing(AUTO_QUADRATURE, Solver.NO_SOLVER)
+        draws = _DRAWS._routing(m, precise=precise, gradient=True)
         return draws._replace(quadrature_limit=AUTO_QUADRATURE, solver=Solver.AUTO)
 
-    def _curvature(self, m: int) -> Curvature:
-        return Curvature.CLOSED_FORM if m <= AUTO_QUADRATURE else Curvature.DIFFERENCES
+    def _is_exact(self, m: int) -> bool:
+        return m <= AUTO_QUADRATURE

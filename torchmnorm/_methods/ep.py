@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchmnorm._inputs.arguments import read_flag
-from torchmnorm._methods.base import BoxMethod, BoxRequest, Curvature, Options, Routing, Solver
+from torchmnorm._methods.base import BoxMethod, Options, Routing, Solver
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,9 +41,9 @@ class EP(BoxMethod):
     def _decode(cls, options: Sequence[int], rtol: float, points: Tensor | None) -> EP:
         return cls(pairs=bool(options[0]))
 
-    def _value_routing(self, m: int, request: BoxRequest) -> Routing:
+    def _routing(self, m: int, *, precise: bool, gradient: bool) -> Routing:
         # EP is exact for one component, and with the correction for two.
         return Routing(2, Solver.EP_WITH_PAIRS) if self.pairs else Routing(1, Solver.EP)
 
-    def _curvature(self, m: int) -> Curvature:
-        return Curvature.CLOSED_FORM if m <= 1 + self.pairs else Curvature.DIFFERENCES
+    def _is_exact(self, m: int) -> bool:
+        return m <= 1 + self.pairs

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 
-from torchmnorm._methods.base import BoxMethod, BoxRequest, Routing, Solver
+from torchmnorm._methods.base import BoxMethod, Routing, Solver
 from torchmnorm._runtime.limits import MAX_QUADRATURE
 
 
@@ -19,5 +19,5 @@ class Gassmann(BoxMethod):
 
     _name = "gassmann"
 
-    def _value_routing(self, m: int, request: BoxRequest) -> Routing:
-        return Routing(MAX_QUADRATURE, Solver.NONE)
+    def _routing(self, m: int, *, precise: bool, gradient: bool) -> Routing:
+        return Routing(MAX_QUADRATURE, Solver.NO_SOLVER)

@@ -12,31 +12,16 @@ import torch
 from torch import Tensor
 
 from torchmnorm._inputs.arguments import Reader, TensorLike, read_choice, read_flag, read_integer
-from torchmnorm._methods.base import (
-    BoxMethod,
-    BoxRequest,
-    ClosedFormRows,
-    Curvature,
-    Options,
-    Routing,
-    Solver,
-)
+from torchmnorm._methods.base import BoxMethod, ClosedFormRows, Options, Routing, Solver
 from torchmnorm._runtime import sobol
-from torchmnorm._runtime.limits import (
-    AUTO_CLOSED_FORM,
-    AUTO_QUADRATURE,
-    MAX_CLOSED_FORM,
-    MAX_DRAWS,
-    MAX_RTOL_DRAWS,
-)
+from torchmnorm._runtime.checks import require
+from torchmnorm._runtime.limits import AUTO_QUADRATURE, MAX_CLOSED_FORM, MAX_DRAWS, MAX_RTOL_DRAWS
 
 # Exported programs hold places in these two.
 ORDERINGS = ("none", "mean", "variance")
 GRADIENTS = ("auto", "closed_form", "pathwise")
 
 _PRECISE_DRAWS = 16384
-# Up to this size the smooth estimate is also written in torch operators, with these default draws.
-_MAX_SMOOTH, _SMOOTH_DRAWS = 10, 1024
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,8 +43,9 @@ class GHK(BoxMethod):
             2**22 draws, or the end of ``points``, come first.
         gradient: ``"closed_form"`` takes the paper's formulas (at most 64 components),
             ``"pathwise"`` the derivative of the estimate, and ``"auto"`` the first up to five
-            components and the second above. Near a singular ``sigma`` the second is noisy, so with
-            ``tilt``, ``"auto"`` gives such rows the first up to 20 components, and warns above.
+            components and the second above, or always the second for the smooth estimate. Near a
+            singular ``sigma`` the second is noisy, so with ``tilt``, ``"auto"`` gives such rows the
+            first up to 20 components, and warns above.
 
     Example:
         >>> sigma = 0.5 + 0.5 * torch.eye(19)
@@ -113,8 +99,10 @@ class GHK(BoxMethod):
     def _own_points(self) -> Tensor | None:
         return self.points if isinstance(self.points, Tensor) else None
 
-    def _is_smooth(self, m: int) -> bool:
-        return self.ordering == "none" and not self.tilt and not self.rtol and m <= _MAX_SMOOTH
+    def _is_pathwise(self) -> bool:
+        """Whether even a small row's gradient is that of its estimate."""
+        smooth = self.ordering == "none" and not self.tilt
+        return self.gradient == "pathwise" or (self.gradient == "auto" and smooth)
 
     def _encode(self, m: int) -> Options:
         if self.gradient == "closed_form" and m > MAX_CLOSED_FORM:
@@ -147,36 +135,28 @@ class GHK(BoxMethod):
         object.__setattr__(method, "points", points)
         return method
 
-    def _value_routing(self, m: int, request: BoxRequest) -> Routing:
+    def _routing(self, m: int, *, precise: bool, gradient: bool) -> Routing:
         points = self._own_points()
-        default = _SMOOTH_DRAWS if self._is_smooth(m) else 0
-        draws = self.n_sim or (_PRECISE_DRAWS if request.precise else default)
-        return Routing(
+        draws = self.n_sim or (_PRECISE_DRAWS if precise else 0)
+        routing = Routing(
             quadrature_limit=1,
             solver=Solver.GHK,
             draws=draws if points is None else len(points),
             max_draws=max(draws, MAX_RTOL_DRAWS) if points is None else len(points),
-            rtol=self.rtol or 0.0,
             ordering=ORDERINGS.index(self.ordering),
-            tilt=self.tilt,
+            tilt=int(self.tilt),
+            rtol=self.rtol or 0.0,
             points=sobol.directions(m, self.seed) if points is None else points.contiguous(),
         )
-
-    def _gradient_routing(self, m: int, request: BoxRequest) -> Routing:
-        routing = self._value_routing(m, request)
-        if self.gradient == "pathwise":
+        if not gradient or self._is_pathwise():
             return routing
-        rows = ClosedFormRows.ALL if self.gradient == "closed_form" else ClosedFormRows.NONE
-        if self.gradient == "auto" and self.tilt:
-            rows = ClosedFormRows.NOISY if m <= AUTO_CLOSED_FORM else ClosedFormRows.WARN
+        rows = ClosedFormRows.NOISY_ROWS if self.tilt else ClosedFormRows.NO_ROWS
+        rows = ClosedFormRows.ALL_ROWS if self.gradient == "closed_form" else rows
         return routing._replace(quadrature_limit=AUTO_QUADRATURE, closed_form=rows)
 
-    def _curvature(self, m: int) -> Curvature:
-        if self.gradient == "closed_form" or (self.gradient == "auto" and m <= AUTO_QUADRATURE):
-            return Curvature.CLOSED_FORM
-        if self._is_smooth(m):
-            return Curvature.SMOOTH_GHK
-        return Curvature.CLOSED_FORM if m <= AUTO_QUADRATURE else Curvature.DIFFERENCES
+    def _is_exact(self, m: int) -> bool:
+        small = m <= (1 if self._is_pathwise() else AUTO_QUADRATURE)
+        return small or self.gradient == "closed_form"
 
     def _for_faces(self) -> BoxMethod:
         return GHKAboveQuadrature._decode(*self._encode(0))
@@ -187,11 +167,12 @@ class GHKAboveQuadrature(GHK):
 
     _name = "ghk above quadrature"
 
-    def _value_routing(self, m: int, request: BoxRequest) -> Routing:
-        return super()._value_routing(m, request)._replace(quadrature_limit=AUTO_QUADRATURE)
+    def _routing(self, m: int, *, precise: bool, gradient: bool) -> Routing:
+        routing = super()._routing(m, precise=precise, gradient=gradient)
+        return routing._replace(quadrature_limit=AUTO_QUADRATURE)
 
-    def _curvature(self, m: int) -> Curvature:
-        return Curvature.CLOSED_FORM
+    def _is_exact(self, m: int) -> bool:
+        return True
 
 
 def _read_points(value: TensorLike, n_sim: int | None) -> Tensor:
@@ -207,7 +188,7 @@ def _read_points(value: TensorLike, n_sim: int | None) -> Tensor:
     uniform = (points >= 0) & (points <= 1)
     if torch.compiler.is_compiling():
         message = "points must be uniforms in [0, 1], and point {row} is not"
-        torch.ops.torchmnorm.require(uniform.all(1), message)
+        require(uniform.all(1), message)
     elif not uniform.all():
         seen = f"{points.min():g} to {points.max():g}"
         raise ValueError(f"points must be uniforms in [0, 1], and range from {seen}")

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchmnorm._ops.special.normal import LOG_SQRT_2PI
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 # B(2k) / (2k (2k - 1)), from DLMF 5.11.1. The next term is below 3e-16 where the series is used.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)

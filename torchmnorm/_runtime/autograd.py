@@ -12,7 +12,7 @@ from torch.autograd import forward_ad
 from torchmnorm._runtime import private
 
 if TYPE_CHECKING:
-    from torchmnorm._runtime.operator import Arguments, Operator, Outputs
+    from torchmnorm._runtime.operator import Operator, Outputs
 
 
 def as_tuple(result: Any) -> Any:
@@ -25,18 +25,18 @@ def as_result(outputs: Sequence[Any]) -> Any:
 
 def _save(rules: type[Operator], ctx: Any, values: Sequence[Any], outputs: Outputs) -> list[Tensor]:
     """Keeps what `_restore` needs for a backward pass, and gives the tensors among `values`."""
-    places = rules.places(values)
+    places = [place for place in rules.tensor_places if values[place] is not None]
     tensors, constants = [values[place] for place in places], list(values)
     for place in places:
         constants[place] = None
     ctx.places, ctx.constants = places, constants
     if any(ctx.needs_input_grad):
-        ctx.save_for_backward(*tensors, *rules.kept(outputs))
+        ctx.save_for_backward(*tensors, *rules.saved(outputs))
     ctx.set_materialize_grads(False)
     return tensors
 
 
-def _restore(rules: type[Operator], ctx: Any, saved: Sequence[Any]) -> tuple[Arguments, Outputs]:
+def _restore(rules: type[Operator], ctx: Any, saved: Sequence[Any]) -> tuple[Operator, Outputs]:
     values = list(ctx.constants)
     for place, tensor in zip(ctx.places, saved, strict=False):
         values[place] = tensor
@@ -44,12 +44,13 @@ def _restore(rules: type[Operator], ctx: Any, saved: Sequence[Any]) -> tuple[Arg
 
 
 def _backward(rules: type[Operator], ctx: Any, cotangents: Sequence[Any]) -> Any:
-    wishes, names = ctx.needs_input_grad, rules.names
+    wishes, names = ctx.needs_input_grad, rules.fields
     places = [k for k in ctx.places if wishes[k] and names[k] in rules.differentiable]
     found: list[Tensor | None] = [None] * len(names)
     if places and any(c is not None for c in cotangents):
         needed = [names[place] for place in places]
-        gradients = rules.pull(*_restore(rules, ctx, ctx.saved_tensors), cotangents, needed)
+        operator, saved = _restore(rules, ctx, ctx.saved_tensors)
+        gradients = operator.vjp(saved, cotangents, needed)
         for place in places:
             found[place] = gradients.get(names[place])
     return tuple(found)
@@ -60,13 +61,13 @@ def _jvp(rules: type[Operator], ctx: Any, tangents: Sequence[Any]) -> Any:
     # silent zeros. Turn it on again, and strip this level's tangents to end the recursion.
     with private.forward_mode_enabled():
         saved = [forward_ad.unpack_dual(t, level=0).primal for t in ctx.saved_tensors]
-        a, outputs = _restore(rules, ctx, saved)
+        operator, outputs = _restore(rules, ctx, saved)
         moved = {
             name: tangent.double()
-            for name, tangent in zip(rules.names, tangents, strict=True)
+            for name, tangent in zip(rules.fields, tangents, strict=True)
             if tangent is not None and name in rules.differentiable
         }
-        found = rules.push(a, outputs, moved) if moved else [None] * len(outputs)
+        found = operator.jvp(outputs, moved) if moved else [None] * len(outputs)
         return as_result(
             [
                 torch.zeros_like(output) if t is None else t.expand_as(output).contiguous()
@@ -76,12 +77,12 @@ def _jvp(rules: type[Operator], ctx: Any, tangents: Sequence[Any]) -> Any:
 
 
 def _vmap(rules: type[Operator], size: int, in_dims: Sequence[Any], values: Sequence[Any]) -> Any:
-    batched = {name for name, d in zip(rules.names, in_dims, strict=True) if isinstance(d, int)}
+    batched = {name for name, d in zip(rules.fields, in_dims, strict=True) if isinstance(d, int)}
     leading = [
         value.movedim(d, 0) if isinstance(d, int) else value
         for value, d in zip(values, in_dims, strict=True)
     ]
-    outputs = rules.batch(rules.bind(leading), size, batched)
+    outputs = rules.bind(leading).vmap(size, batched)
     return as_result(outputs), as_result([0] * len(outputs))
 
 
@@ -116,8 +117,8 @@ def plain_function(rules: type[Operator]) -> Any:
     """For reverse mode alone. Its forward pass is the kernel itself."""
 
     def forward(ctx: Any, *values: Any) -> Any:
-        result = rules.on_cpu(*values)
-        _save(rules, ctx, values, as_tuple(result))
-        return result
+        outputs = rules.bind(values).evaluate()
+        _save(rules, ctx, values, outputs)
+        return as_result(outputs)
 
     return _function(rules, forward=forward)

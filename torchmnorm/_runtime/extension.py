@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import enum
+import functools
 import importlib
 import platform
+import re
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchmnorm._runtime.version import __version__
 
@@ -23,11 +28,30 @@ except (ImportError, RuntimeError) as error:
 _C.active_target()  # a bad TORCHMNORM_CPU_TARGET fails at import, not in the first call
 
 
-def run_kernel(name: str, *arguments: Any) -> tuple[int, list[int]]:
-    """Gives the kernel's report: its first fault, and how many rows have each doubt."""
+def enum_members(name: str) -> dict[str, int]:
+    """Those of one of the kernels' enums, with kLowRank as LOW_RANK."""
+    members, value = {}, -1
+    for member in _C.enums()[name].split(","):
+        label, _, stated = member.strip().partition(" = ")
+        value = int(stated) if stated else value + 1
+        words = re.findall("NaN|[A-Z][a-z]*", label)
+        members["_".join(words).upper()] = value
+    return members
+
+
+def kernel_enum(name: str, module: str = __name__) -> Any:
+    return enum.IntEnum(name, enum_members(name), module=module)
+
+
+@functools.cache
+def _kernel(name: str) -> Callable[..., Tensor | None]:
+    return getattr(torch.ops.torchmnorm_kernels, name).default.op
+
+
+def run_kernel(name: str, *arguments: Any) -> Tensor | None:
+    """Gives each row's status, for a `Report`; or None if there is nothing to say of any."""
     try:
-        report = getattr(torch.ops.torchmnorm_kernels, name).default(*arguments)
-        return report[0], report[1:]
+        return _kernel(name)(*arguments)
     except RuntimeError as error:
         failure = error
     _C.raise_interrupt()

@@ -1,4 +1,7 @@
-"""Makes a torch operator, with derivatives of every order and mode, from one class of rules.
+"""Makes a torch operator, with derivatives of every order and mode, from one class.
+
+The class's fields are the operator's arguments, its methods are the rules, and an instance is one
+call. Rules for derivatives are written with differentiable operators, so every order follows.
 
 `torch.library.register_autograd` gives reverse mode alone, and silent zeros in forward mode, while
 Dynamo cannot trace a Function that has a `jvp`. So callers see only the operator, which compiles
@@ -9,42 +12,39 @@ A plain eager call goes round the dispatcher, which costs more than a small batc
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 from torch.overrides import has_torch_function
+from typing_extensions import Self, dataclass_transform
 
 from torchmnorm._runtime import private
 from torchmnorm._runtime.autograd import as_result, as_tuple, general_function, plain_function
+from torchmnorm._runtime.extension import run_kernel
+from torchmnorm._runtime.report import Report
+from torchmnorm._runtime.rows import Merged
 
 LIBRARY = torch.library.Library("torchmnorm", "DEF")
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
-_TENSOR_TYPES = ("Tensor", "Optional[Tensor]")
+# The annotations that a schema spells otherwise.
+_SCHEMA_TYPES = {"Tensor | None": "Tensor?", "Sequence[int]": "int[]", "Sequence[bool]": "bool[]"}
 
+SymInt = int  # a size, which a compiler may keep symbolic
 Gradients = Mapping[str, Tensor | None]
+Direction = dict[str, Tensor]  # a tangent for each of some arguments
 Outputs = tuple[Tensor, ...]
-#: Each operator's function by its name, for the modules that the operator's own file imports.
-OPERATORS: dict[str, Callable[..., Any]] = {}
-
-
-class Arguments:
-    """An operator's arguments by name. The compiler cannot trace a SimpleNamespace."""
-
-    def __init__(self, /, **values: Any) -> None:
-        self.__dict__.update(values)
-
-    if TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any: ...
-        def __setattr__(self, name: str, value: Any) -> None: ...
+Cotangents = Sequence[Any]  # one for each output, and None for an unused one
+Rules = TypeVar("Rules", bound="Operator")
 
 
 def is_eager(tensor: Tensor) -> bool:
     """Whether Python may branch on this tensor's values."""
     return not (
-        torch.compiler.is_compiling()
+        is_compiling()
         or torch.jit.is_tracing()
         or private.under_transform()
         or private.under_dispatch_mode()
@@ -55,9 +55,7 @@ def is_eager(tensor: Tensor) -> bool:
 
 def is_plain(*values: Any) -> bool:
     """Whether a kernel may take these directly: nothing but reverse-mode autograd is watching."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or private.under_forward_mode():
-        return False
-    if private.under_transform() or private.under_dispatch_mode() or has_torch_function(values):
+    if is_compiling() or private.is_watched() or has_torch_function(values):
         return False
     for value in values:
         if isinstance(value, Tensor) and (
@@ -67,124 +65,137 @@ def is_plain(*values: Any) -> bool:
     return True
 
 
-def replace(a: Arguments, **changes: Any) -> Arguments:
-    changed = Arguments()
-    changed.__dict__.update(a.__dict__)
-    changed.__dict__.update(changes)
-    return changed
+def needs_backward(tensors: Sequence[Tensor]) -> bool:
+    for tensor in tensors:
+        if tensor.requires_grad:
+            return torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+    return False
 
 
 def doubles(like: Tensor, *shape: int) -> Tensor:
     return like.new_empty(shape, dtype=torch.float64)
 
 
-def _needs_backward(tensors: Sequence[Tensor]) -> bool:
-    if torch.is_grad_enabled():
-        for tensor in tensors:
-            if tensor.requires_grad:
-                return not torch.is_inference_mode_enabled()
-    return False
-
-
 class Operator:
-    """A subclass gives a schema and five rules, which take the arguments by name.
+    """A subclass is decorated with `operator`, and gives its fields and the first five methods."""
 
-    Rules for derivatives are written with differentiable operators, so every order follows.
-    """
-
-    schema: ClassVar[str]
     differentiable: ClassVar[tuple[str, ...]] = ()
-    names: ClassVar[list[str]]
+    # `register` sets these.
+    fields: ClassVar[tuple[str, ...]]
     tensor_places: ClassVar[list[int]]
-    overload: ClassVar[Callable[..., Any]]
-    _invoke: ClassVar[Callable[..., Any]]
+    overload: ClassVar[Any]
+    apply_plain: ClassVar[Any]
 
-    @classmethod
-    def allocate(cls, a: Arguments) -> Outputs:
+    def allocate(self) -> Outputs:
         """Empty outputs of the right shapes."""
         raise NotImplementedError
 
-    @classmethod
-    def compute(cls, a: Arguments, *outputs: Tensor) -> None:
+    def compute(self, outputs: Outputs) -> None:
         raise NotImplementedError
 
-    @classmethod
-    def pull(
-        cls, a: Arguments, outputs: Outputs, cotangents: Sequence[Any], needed: list[str]
-    ) -> Gradients:
-        """The gradients for the `needed` arguments. An unused output's cotangent is None."""
+    def vjp(self, saved: Outputs, cotangents: Cotangents, needed: list[str]) -> Gradients:
+        """The gradients for the `needed` arguments."""
         raise NotImplementedError
 
-    @classmethod
-    def push(cls, a: Arguments, outputs: Outputs, tangents: dict[str, Tensor]) -> Sequence[Any]:
+    def jvp(self, outputs: Outputs, tangents: Direction) -> Sequence[Tensor | None]:
         """The outputs' tangents, with None for zero."""
         raise NotImplementedError
 
-    @classmethod
-    def batch(cls, a: Arguments, size: int, batched: set[str]) -> Outputs:
-        """One call for a whole `vmap`. The `batched` arguments, and all outputs, lead with it."""
-        raise NotImplementedError
+    def vmap(self, size: int, batched: set[str]) -> Outputs:
+        """One call for a whole `vmap`. The `batched` arguments, and all outputs, lead with it.
+
+        This one is for rows and their `sigma`, as in rows.py, where the first field has every row.
+        """
+        merged = Merged(self.arguments(), size, batched, separate=self.fields[:1])
+        return tuple(merged.split_rows(out) for out in self.changed(merged.changes).call())
 
     @classmethod
-    def kept(cls, outputs: Outputs) -> Sequence[Tensor | None]:
-        """What `pull` gets as its outputs."""
+    def saved(cls, outputs: Outputs) -> Sequence[Tensor | None]:
+        """What `vjp` gets. An output that is not saved may be changed in place."""
+        return ()
+
+    @classmethod
+    def bind(cls, values: Sequence[Any]) -> Self:
+        return cls(*values)
+
+    def values(self) -> list[Any]:
+        if is_compiling():
+            return [getattr(self, name) for name in self.fields]
+        return [*self.__dict__.values()]
+
+    def arguments(self) -> dict[str, Any]:
+        return dict(zip(self.fields, self.values(), strict=True))
+
+    def changed(self, changes: Mapping[str, Any]) -> Self:
+        """As `dataclasses.replace`, for names that are known only at run time."""
+        return self.bind([changes.get(name, value) for name, value in self.arguments().items()])
+
+    def call(self) -> Outputs:
+        values = self.values()
+        tensors = [values[place] for place in self.tensor_places if values[place] is not None]
+        if not is_plain(*tensors):
+            return as_tuple(type(self).overload(*values))
+        return as_tuple(self.apply_plain(*values)) if needs_backward(tensors) else self.evaluate()
+
+    def evaluate(self) -> Outputs:
+        outputs = self.allocate()
+        self.compute(outputs)
         return outputs
 
-    @classmethod
-    def call(cls, a: Arguments) -> Outputs:
-        return as_tuple(cls._invoke(*[getattr(a, name) for name in cls.names]))
+    def run(self, kernel: str, *arguments: Any) -> None:
+        """Runs a kernel, and raises or warns as its report asks."""
+        statuses = run_kernel(kernel, *arguments)
+        if statuses is not None:
+            self.announce(Report(statuses))
+
+    def announce(self, report: Report) -> None:
+        report.raise_fault(self.arguments())
+        report.warn()
 
     @classmethod
-    def bind(cls, values: Sequence[Any]) -> Arguments:
-        a = Arguments()
-        a.__dict__.update(dict(zip(cls.names, values, strict=True)))
-        return a
-
-    @classmethod
-    def places(cls, values: Sequence[Any]) -> list[int]:
-        """Where a call's tensors stand among its values."""
-        return [place for place in cls.tensor_places if values[place] is not None]
-
-    @classmethod
-    def on_cpu(cls, *values: Any) -> Any:
-        a = cls.bind(values)
-        outputs = cls.allocate(a)
-        cls.compute(a, *outputs)
-        return as_result(outputs)
-
-    @classmethod
-    def register(cls) -> Callable[..., Any]:
-        """Defines the operator, and gives the function to call it by."""
-        name = LIBRARY.define(cls.schema, tags=(torch.Tag.pt2_compliant_tag,))
-        overload = getattr(torch.ops.torchmnorm, name).default
+    def register(cls, name: str, types: Mapping[str, str], outputs: int) -> None:
+        """`types` holds each argument's type in the schema."""
+        arguments = ", ".join(f"{kind} {field}" for field, kind in types.items())
+        schema = f"{name}({arguments}) -> ({', '.join(['Tensor'] * outputs)})"
+        LIBRARY.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
+        cls.overload = getattr(torch.ops.torchmnorm, name).default
+        cls.fields = tuple(types)
+        cls.tensor_places = [k for k, kind in enumerate(types.values()) if "Tensor" in kind]
         general = general_function(cls)
         # No transform is active where these run, so Function.apply's slow preamble is skipped.
         apply_general = super(torch.autograd.Function, general).apply  # type: ignore[misc]
-        apply_plain = super(torch.autograd.Function, plain_function(cls)).apply  # type: ignore[misc]
+        cls.apply_plain = super(torch.autograd.Function, plain_function(cls)).apply  # type: ignore[misc]
+
+        def on_cpu(*values: Any) -> Any:
+            return as_result(cls.bind(values).evaluate())
 
         def with_autograd(keys: Any, *values: Any) -> Any:
             if private.under_forward_mode() or not private.goes_to_cpu(keys):
                 return apply_general(*values)
-            tensors = [values[place] for place in cls.places(values)]
-            return apply_plain(*values) if _needs_backward(tensors) else cls.on_cpu(*values)
+            tensors = [value for value in values if isinstance(value, Tensor)]
+            return cls.apply_plain(*values) if needs_backward(tensors) else on_cpu(*values)
 
-        def invoke(*values: Any, **named: Any) -> Any:
-            if named or torch.compiler.is_compiling():
-                return overload(*values, **named)
-            tensors = [values[place] for place in cls.places(values)]
-            if not is_plain(*tensors):
-                return overload(*values)
-            return apply_plain(*values) if _needs_backward(tensors) else cls.on_cpu(*values)
-
-        types = private.argument_types(overload)
-        cls.overload = overload
-        cls.names = list(types)
-        cls.tensor_places = [k for k, kind in enumerate(types.values()) if kind in _TENSOR_TYPES]
-        cls._invoke = OPERATORS[name] = invoke
-        LIBRARY.impl(name, cls.on_cpu, "CPU")
+        LIBRARY.impl(name, on_cpu, "CPU")
         LIBRARY.impl(name, with_autograd, "Autograd", with_keyset=True)
         LIBRARY.impl(name, general.apply, "FuncTorchDynamicLayerFrontMode")
         torch.library.register_fake(
-            overload, lambda *values: as_result(cls.allocate(cls.bind(values))), lib=LIBRARY
+            cls.overload, lambda *values: as_result(cls.bind(values).allocate()), lib=LIBRARY
         )
-        return invoke
+
+
+@dataclass_transform(eq_default=False)
+def operator(name: str, outputs: int = 1) -> Callable[[type[Rules]], type[Rules]]:
+    """Makes a class a dataclass, and the operator `torchmnorm::name` with the same arguments.
+
+    Exported programs hold the schema, so a released operator's fields never change.
+    """
+
+    def decorate(rules: type[Rules]) -> type[Rules]:
+        fields = dataclasses.fields(dataclasses.dataclass(eq=False, repr=False)(rules))  # type: ignore[arg-type]
+        types = {
+            field.name: _SCHEMA_TYPES.get(str(field.type), str(field.type)) for field in fields
+        }
+        rules.register(name, types, outputs)
+        return rules
+
+    return decorate

@@ -1,11 +1,10 @@
-"""Every private name of torch that the package uses. tests/test_private.py tests each one."""
+"""Every private name of torch that the package uses. Each one has a test."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
-import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -27,6 +26,13 @@ def under_transform() -> bool:
 def under_dispatch_mode() -> bool:
     before_dispatch = torch._C._dispatch_tls_is_dispatch_key_included(_PRE_DISPATCH)
     return before_dispatch or torch._C._len_torch_dispatch_stack() > 0
+
+
+def is_watched() -> bool:
+    """Whether a tracer, a transform, a dispatch mode or forward-mode autograd sees operators."""
+    if torch._C._is_tracing() or forward_ad._current_level >= 0:
+        return True
+    return torch._C._are_functorch_transforms_active() or under_dispatch_mode()
 
 
 def is_wrapped(tensor: Tensor) -> bool:
@@ -52,10 +58,6 @@ def below_autograd() -> contextlib.AbstractContextManager[Any]:
 def goes_to_cpu(keys: Any) -> bool:
     """Whether nothing lies between autograd and the CPU kernel, for a call's dispatch keys."""
     return (keys & _BELOW_AUTOGRAD).highestPriorityTypeId() == _CPU
-
-
-def argument_types(overload: Any) -> dict[str, str]:
-    return {argument.name: str(argument.type) for argument in overload._schema.arguments}
 
 
 @contextlib.contextmanager
@@ -107,29 +109,24 @@ def is_given_logits(d: Distribution) -> bool:
     return "logits" in d.__dict__ and d._param is d.logits  # type: ignore[attr-defined]
 
 
-class _DefaultValidation:
-    """torch's default for `validate_args`, as the user left it.
-
-    The first `torch.compile` turns that default off for the whole process, since torch's own
-    checks cannot be traced. Ours can. Only the setter's caller tells that change from a user's.
-    """
-
-    def __init__(self) -> None:
-        patcher = getattr(sys.modules.get("torch._dynamo.eval_frame"), "TorchPatcher", None)
-        self.overruled = patcher is not None and patcher.patch.cache_info().currsize > 0
-        set_default = Distribution.set_default_validate_args
-
-        def set_default_validate_args(value: bool) -> None:
-            by_compiler = sys._getframe(1).f_globals.get("__name__", "").startswith("torch._dynamo")
-            wanted = self.is_on()
-            set_default(value)
-            self.overruled = by_compiler and wanted
-
-        set_default_validate_args.__doc__ = set_default.__doc__
-        Distribution.set_default_validate_args = staticmethod(set_default_validate_args)  # type: ignore[method-assign]
-
-    def is_on(self) -> bool:
-        return bool(Distribution._validate_args or self.overruled)
+def set_shapes(d: Distribution, batch_shape: Sequence[int], event_shape: Sequence[int]) -> None:
+    """What `Distribution.__init__` does, without its checks, which a compiler cannot trace."""
+    d._batch_shape, d._event_shape = torch.Size(batch_shape), torch.Size(event_shape)
 
 
-default_validation = _DefaultValidation()
+def set_validation(d: Distribution, validate_args: bool) -> None:
+    d._validate_args = validate_args
+
+
+def own_validation(d: Distribution) -> bool | None:
+    """None for a distribution that follows torch's default."""
+    return d.__dict__.get("_validate_args")
+
+
+def validates(d: Distribution) -> bool:
+    return d._validate_args
+
+
+def state_metadata(state: Any, prefix: str) -> dict[str, Any]:
+    """What a `state_dict` holds for one module beside its tensors. Loading hands it back."""
+    return getattr(state, "_metadata", {}).get(prefix[:-1], {})

@@ -1,44 +1,35 @@
-"""Turns a kernel's report into an error or a warning that says what to change."""
+"""What a kernel says of each row, and the error or warning that follows from it."""
 
 from __future__ import annotations
 
-import enum
+import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmnorm._runtime.extension import kernel_enum
 from torchmnorm._runtime.limits import MAX_QUADRATURE
+from torchmnorm._runtime.rows import DOUBLE_BITS, HALF_BITS, TRUSTED
 
+Fault, Doubt = kernel_enum("Fault"), kernel_enum("Doubt")
+Rule = kernel_enum("Rule", module="torchmnorm")
+Rule.__doc__ = """What computed a probability: the values of ``pmnorm_info(...).method``.
 
-class Fault(enum.IntEnum):
-    """Mirrors Fault in csrc/api.h."""
-
-    SINGULAR = 1
-    SIGMA_NOT_FINITE = enum.auto()
-    ASYMMETRIC = enum.auto()
-    INDEFINITE = enum.auto()
-    LOWER_NAN = enum.auto()
-    UPPER_NAN = enum.auto()
-    MEAN_NOT_FINITE = enum.auto()
-    REVERSED = enum.auto()
-    POINT_NAN = enum.auto()
-    SINGULAR_GIVEN = enum.auto()
-    NO_SIGMA_GRADIENT = enum.auto()
-    NO_LIMIT_GRADIENT = enum.auto()
-    TOO_MANY_COMPONENTS = enum.auto()
-    EMPTY_BOX = enum.auto()
-    HOPELESS = enum.auto()
-
+    Example:
+        >>> [rule.name for rule in tm.Rule]
+        ['CLOSED_FORM', 'QUADRATURE', 'PROPAGATION', 'SIMULATION']
+    """
 
 # What the caller knows the arguments as, in one string so that it can pass through an operator.
 DEFAULT_NAMES = "upper mean sigma"
+SWAPPED = "lower is above upper in row {row}; are the two swapped?"
 
-_MESSAGES = {
-    Fault.SINGULAR: "{sigma} is singular in row {row}, so there is no density. Drop the redundant "
-    "components or add a small multiple of the identity",
+FAULTS = {
+    Fault.SINGULAR: "{sigma} is singular in row {row}, so there is no density{rounding}. Drop the "
+    "redundant components, or use torchmnorm.add_jitter",
     Fault.SIGMA_NOT_FINITE: "{sigma} has a NaN or infinite entry in row {row}; in training, an "
     "earlier step may have diverged",
     Fault.ASYMMETRIC: "{sigma} is not symmetric in row {row}{detail}",
@@ -47,78 +38,136 @@ _MESSAGES = {
     Fault.UPPER_NAN: "{point} is NaN in row {row}; for no limit use inf",
     Fault.MEAN_NOT_FINITE: "{mean} is NaN or infinite in row {row}; in training, an earlier step "
     "may have diverged",
-    Fault.REVERSED: "lower is above upper in row {row}{detail}; are the two swapped?",
+    Fault.REVERSED: SWAPPED.replace("{row}", "{row}{detail}"),
     Fault.POINT_NAN: "{point} is NaN in row {row}; for missing entries see censored_log_prob",
-    Fault.SINGULAR_GIVEN: "the block of {sigma} for the given components is singular in row {row}; "
-    "take the redundant ones out of given_ind",
+    Fault.SINGULAR_GIVEN: "the block of {sigma} for the given components is singular in row {row}"
+    "{rounding}; take the redundant ones out of given_ind",
     Fault.NO_SIGMA_GRADIENT: "{sigma} is singular in row {row}, so the gradient for it does not "
-    "exist. Detach it, or add a small multiple of the identity",
+    "exist{rounding}. Detach it, or use torchmnorm.add_jitter",
     Fault.NO_LIMIT_GRADIENT: "{sigma} is singular in row {row} and P has a kink or a jump at these "
-    "limits, so the gradient does not exist",
+    "limits, so the gradient does not exist{rounding}",
     Fault.TOO_MANY_COMPONENTS: f"method Gassmann takes at most {MAX_QUADRATURE} bounded "
     "components, and row {row} has more; use method='auto' or 'ghk'",
     Fault.EMPTY_BOX: "the box between lower and upper has no probability in row {row}",
     Fault.HOPELESS: "exact sampling is hopeless in row {row}: fewer than 1 proposal in 100,000 "
     "would be accepted. Use fewer components, or a Markov chain",
+    Fault.NEGATIVE_DIAGONAL: "{sigma} has a negative variance in row {row}: cov_diag must be "
+    "positive, and no other variance may be below 0",
+    Fault.TOO_LARGE_FOR_DENSE: "row {row} needs {sigma} written out, and has too many bounded "
+    "components for that or for the given points; add a Diagonal to it, or leave points out",
+    Fault.DF_NOT_POSITIVE: "df must be above 0, and is not in row {row}; for the normal use inf",
+    Fault.DELTA_NOT_FINITE: "delta is NaN or infinite in row {row}",
+    Fault.JUMP_IN_SCALE: "a component of row {row} has zero variance and a delta that is not 0, so "
+    "the probability given the scale jumps, and its gradient is not computed. Give that component "
+    "a small variance",
+    Fault.NO_PROBABILITY: "p must be in [0, 1], and is not in row {row}",
+    Fault.LOG_OF_NO_PROBABILITY: "with log=True, p must be at most 0, and is not in row {row}",
+}
+# These are no fault of the row's values, so NaN does not stand for them.
+_ALWAYS_RAISED = (Fault.TOO_MANY_COMPONENTS, Fault.HOPELESS, Fault.TOO_LARGE_FOR_DENSE)
+
+_DOUBTS = {
+    Doubt.DRAWS_RAN_OUT: "GHK reached its cap of {cap} draws before rtol={rtol:g} in {rows}",
+    Doubt.FEW_DRAWS: "the estimate rests on a few draws in {rows}, so it may be far off. "
+    "pmnorm_info bounds its error, and method=GHK(rtol=0.01) draws until that is small",
+    Doubt.NOISY_GRADIENT: "the pathwise gradient is noisy in {rows}, as sigma is nearly singular. "
+    "Take more draws with GHK(n_sim=...), or add a multiple of the identity; "
+    "GHK(gradient='pathwise') silences this",
+    Doubt.NOT_CONVERGED: "expectation propagation did not converge in {rows}, so their values and "
+    "gradients may be far off; use method='auto'",
+    Doubt.LARGE_ERROR: "this method's own bound on the error of log P passes 0.1 in {rows}. "
+    "pmnorm_info gives the bounds, and method='auto' does better",
+    Doubt.SCALE_UNSETTLED: "the integral over the scale of Student's t did not settle in {rows}, "
+    "so they are less accurate than documented; return_error=True gives their errors",
+    Doubt.ROOT_NOT_FOUND: "the search for a quantile gave up in {rows}, which hold its last point; "
+    "check them with pmnorm or pmvt",
+    Doubt.PREDICTION_UNSETTLED: "predict_proba ran out of draws in {rows}, whose probabilities may "
+    "be off by 0.01 or more. Give the loss method=GHK(rtol=1e-3), which draws until it is sure",
+    Doubt.INACCURATE_MOMENTS: "the truncated moments or their gradients are less accurate than "
+    "usual in {rows}. If the covariance is nearly singular, add a multiple of the identity; above "
+    "five bounded components, method=GHK(n_sim=2**18) takes more draws",
+    Doubt.SLOW_CHAINS: "the gradient of rsample is biased in {rows}, each a draw, since the "
+    "covariance is nearly singular in their bounded components. Add a multiple of the identity",
 }
 
 
-def _matrix_detail(fault: Fault, matrix: Tensor) -> str:
+class AccuracyWarning(RuntimeWarning):
+    """Some results of a call may be less accurate than documented. `pmnorm_info` tells which.
+
+    Example:
+        >>> issubclass(tm.AccuracyWarning, RuntimeWarning)
+        True
+    """
+
+
+def warn_caller(text: str) -> None:
+    """Warns at the innermost line that is neither this package's nor torch's."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_back is not None:
+        package = frame.f_globals.get("__name__", "torch").partition(".")[0]
+        if package not in ("torch", "torchmnorm"):
+            break
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, AccuracyWarning, stacklevel=level)
+
+
+def rounding_note(bits: int) -> str:
+    """For a message about a singular or indefinite matrix that came with `bits` of mantissa."""
+    if bits == TRUSTED or bits > HALF_BITS:
+        return ""
+    dtype = "float16" if bits == HALF_BITS else "bfloat16"
+    return f" (rounding to {dtype} can make a matrix indefinite: compute it in float32)"
+
+
+def _matrix_detail(fault: int, matrix: Tensor, bits: int) -> str:
+    advice = rounding_note(bits) + ". If rounding has caused this, use torchmnorm.add_jitter"
     if fault == Fault.ASYMMETRIC:
         if torch.equal(matrix, matrix.tril()) or torch.equal(matrix, matrix.triu()):
             return ": it is triangular. If it is a Cholesky factor L, pass L @ L.mT"
         i, j = divmod(int((matrix - matrix.mT).abs().argmax()), len(matrix))
-        return f": entry ({i}, {j}) is {matrix[i, j]:.6g} and ({j}, {i}) is {matrix[j, i]:.6g}"
+        entries = f"entry ({i}, {j}) is {matrix[i, j]:.6g} and ({j}, {i}) is {matrix[j, i]:.6g}"
+        return f": {entries}{advice}"
     if matrix.diagonal().min() < 0:
-        return f": it has the negative variance {matrix.diagonal().min():.6g}"
+        return f": it has the negative variance {matrix.diagonal().min():.6g}{advice}"
     return (
-        ": its correlations do not fit together. To learn a valid matrix, use "
+        f": its correlations do not fit together{advice}. To learn a valid matrix, use "
         "torchmnorm.nn.Covariance or torchmnorm.nn.Correlation"
     )
 
 
-def raise_fault(
-    code: int,
-    validate: bool,
-    names: str,
-    sigma: Tensor,
-    index: Tensor | None = None,
-    limits: Sequence[Tensor | None] = (),
-) -> None:
-    """Raises for a report's first fault, unless there is none or NaN is to stand for it."""
-    if code < 0:
-        return
-    row, fault = code // 256, Fault(code % 256)
-    if not validate and fault not in (Fault.TOO_MANY_COMPONENTS, Fault.HOPELESS):
-        return
-    detail = ""
-    if fault in (Fault.ASYMMETRIC, Fault.INDEFINITE):
-        detail = _matrix_detail(fault, sigma[row % len(sigma) if index is None else index[row]])
-    elif fault == Fault.REVERSED:
-        lower, upper = (limit[row % len(limit)] for limit in limits if limit is not None)
-        i = int((lower > upper).nonzero()[0])
-        detail = f" ({lower[i]:.17g} > {upper[i]:.17g} in component {i})"
-    point, mean, matrix = names.split()
-    text = _MESSAGES[fault].format(row=row, detail=detail, point=point, mean=mean, sigma=matrix)
-    raise RuntimeError(text) if fault == Fault.HOPELESS else ValueError(text)
+class Report:
+    """Each row's `Fault`, its `Doubt`s as bits, and its `Rule` if the error was asked for."""
 
+    def __init__(self, statuses: Tensor) -> None:
+        self.faults, self.doubts, self.rules = statuses.unbind(1)
 
-# In the order of Doubt in csrc/api.h.
-_DOUBTS = (
-    "GHK reached its cap of {cap} draws before rtol={rtol:g} in {count} of {rows} rows",
-    "the estimate rests on a few draws in {count} of {rows} rows, so it may be far off. "
-    "return_error=True bounds its error, and method=GHK(rtol=0.01) draws until that is small",
-    "the pathwise gradient is noisy in {count} of {rows} rows, as sigma is nearly singular. Take "
-    "more draws with GHK(n_sim=...), or add a multiple of the identity; GHK(gradient='pathwise') "
-    "silences this",
-    "expectation propagation did not converge in {count} of {rows} rows, so their values and "
-    "gradients may be far off; use method='auto'",
-)
+    def first_fault(self, *, validate: bool) -> tuple[int, int] | None:
+        """The first row that raises, and its fault."""
+        raised = self.faults != 0
+        if not validate:
+            raised = torch.isin(self.faults, self.faults.new_tensor(_ALWAYS_RAISED))
+        rows = raised.nonzero()
+        return (int(rows[0]), int(self.faults[rows[0]])) if len(rows) else None
 
+    def raise_fault(self, arguments: Mapping[str, Any]) -> None:
+        """`arguments` are an operator's, which supply the message's details."""
+        first = self.first_fault(validate=arguments.get("validate", True))
+        if first is None:
+            return
+        (row, fault), bits, detail = first, arguments.get("bits", DOUBLE_BITS), ""
+        sigma, index = arguments["sigma"], arguments.get("index")
+        if fault in (Fault.ASYMMETRIC, Fault.INDEFINITE) and sigma.shape[1] == sigma.shape[2]:
+            matrix = sigma[row % len(sigma) if index is None else index[row]]
+            detail = _matrix_detail(fault, matrix.detach(), bits)
+        elif fault == Fault.REVERSED:
+            lower, upper = (arguments[x][row % len(arguments[x])] for x in ("lower", "upper"))
+            for i in (lower > upper).nonzero()[:1, 0].tolist():
+                detail = f" ({lower[i]:.17g} > {upper[i]:.17g} in component {i})"
+        names = dict(zip(("point", "mean", "sigma"), arguments["names"].split(), strict=True))
+        text = FAULTS[fault].format(row=row, detail=detail, rounding=rounding_note(bits), **names)
+        raise RuntimeError(text) if fault == Fault.HOPELESS else ValueError(text)
 
-def warn_of_doubts(counts: Sequence[int], rows: int, **details: Any) -> None:
-    """`counts` holds the number of rows with each doubt."""
-    for count, message in zip(counts, _DOUBTS, strict=True):
-        if count:
-            text = message.format(count=count, rows=rows, **details)
-            warnings.warn(text, RuntimeWarning, stacklevel=2)
+    def warn(self, **details: Any) -> None:
+        for doubt, message in _DOUBTS.items() if self.doubts.any() else ():
+            if count := int((self.doubts & doubt).count_nonzero()):
+                warn_caller(message.format(rows=f"{count} of {len(self.doubts)} rows", **details))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmnorm._runtime import private
 
-BITS = 30  # kSobolBits in csrc/api.h
+BITS = 30  # kSobolBits in csrc/api/box.h
 # Nearly every call uses seed 0, so it gets the best of 500 scrambles, judged by the errors of
 # values and gradients on factor, autoregressive and Wishart matrices of 6 to 20 components.
 _DEFAULT_STREAM = 3
@@ -38,12 +38,3 @@ def _scrambled(axes: int, seed: int) -> NDArray[np.int32]:
 def directions(m: int, seed: int) -> Tensor:
     """Enough axes for m components and a dominant factor."""
     return torch.from_numpy(_scrambled(max(16, 1 << m.bit_length()), seed))
-
-
-def points(count: int, m: int, seed: int) -> NDArray[np.float64]:
-    """The first points themselves, as csrc/ghk/points.h makes them."""
-    numbers, counter = _scrambled(m, seed), np.arange(count)[:, None]
-    digits = np.broadcast_to(numbers[:, BITS], (count, m))
-    for bit in range((count - 1).bit_length()):
-        digits = digits ^ (counter >> bit & 1) * numbers[:, bit]
-    return (digits + 0.5) / 2**BITS

@@ -1,32 +1,43 @@
-"""What every form of a covariance matrix can do."""
+"""What every form of a covariance matrix can do. See "Adding a structure" in the docs."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
+from typing_extensions import Self
 
 from torchmnorm._inputs.arguments import Reader, broadcast_batches
 from torchmnorm._inputs.checks import Checks
-from torchmnorm._methods import Method
-from torchmnorm._ops.box.kernel import BoxRequest
-from torchmnorm._ops.box.observed import log_density
+from torchmnorm._inputs.layout import Layout, some_rows
+from torchmnorm._methods import BoxMethod
+from torchmnorm._methods.base import Options
+from torchmnorm._ops.box.arguments import UNPACK, drawn_size
+from torchmnorm._ops.box.probability import BoxProbability
+from torchmnorm._ops.box.quantile import BoxQuantile
+from torchmnorm._ops.labels.levels import LevelOperator
+from torchmnorm._ops.linalg.observed import log_density
+from torchmnorm._runtime.operator import is_plain
+from torchmnorm._runtime.pieces import PIECE_ENTRIES, renumbered, unrecorded
 from torchmnorm._runtime.rows import TRUSTED
 
 if TYPE_CHECKING:
     from torchmnorm._structures.dense import Dense
 
 
-class StructuredMatrix:
-    """The base of public classes that stand for a covariance matrix. They keep their arguments
-    as given, and are read in each call."""
+class BoxRequest(NamedTuple):
+    """What a caller wants of a box probability."""
 
-    def _read(self, reader: Reader, checks: Checks) -> Structure:
-        raise NotImplementedError
+    method: BoxMethod
+    log: bool = True
+    complement: bool = False
+    name: str = "upper"  # what the caller knows the upper limits as
+    error: bool = False  # asks for the second output of `BoxProbability`
+    warn: bool = True
 
 
 class Observed(NamedTuple):
@@ -41,13 +52,14 @@ class Observed(NamedTuple):
 class Structure:
     """A batch of covariance matrices, read and on the CPU.
 
-    A form gives `AXES`, `size`, `with_tensors` and `dense`. The rest falls back on the dense
-    form, and a subclass overrides what it can do better. Vectors are `(..., size)` in float32 or
-    float64, and broadcast against the batch. A mean of None is zero. Results are in float64.
+    A form gives `AXES`, `size` and `dense`. The rest falls back on the dense form, and a subclass
+    overrides what it can do better. Vectors are `(..., size)` in float32 or float64, and broadcast
+    against the batch. A mean of None is zero. Results are in float64.
     """
 
-    #: The attributes that hold the form's tensors, and how many axes each has in one row.
+    #: The constructor's tensors, which are attributes too, and how many axes each has in one row.
     AXES: ClassVar[dict[str, int]]
+    bits = TRUSTED  # of the mantissa that the kernels are to judge it by
     checks: Checks
 
     @property
@@ -55,16 +67,22 @@ class Structure:
         """The number of components."""
         raise NotImplementedError
 
-    def with_tensors(self, tensors: dict[str, Tensor]) -> Structure:
-        """The same form, holding other values of `tensors()`."""
-        raise NotImplementedError
-
     def dense(self) -> Dense:
         """The covariance matrices written out."""
         raise NotImplementedError
 
+    # Its tensors.
+
     def tensors(self) -> dict[str, Tensor]:
         return {name: getattr(self, name) for name in self.AXES}
+
+    def with_tensors(self, tensors: dict[str, Tensor]) -> Self:
+        """The same form, holding other values of `tensors()`."""
+        return type(self)(**tensors, checks=self.checks)  # type: ignore[call-arg]
+
+    def mapped(self, change: Callable[[Tensor, int], Tensor]) -> Self:
+        """The same form, with `change(tensor, axes)` for each tensor."""
+        return self.with_tensors({k: change(getattr(self, k), n) for k, n in self.AXES.items()})
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -75,24 +93,134 @@ class Structure:
         """In float64, on the meta device if the structure is there."""
         return next(iter(self.tensors().values())).new_zeros(shape).double()
 
-    def settled(self, reader: Reader) -> Structure:
+    def settled(self, reader: Reader) -> Self:
         """See `Reader.settle`."""
-        if not reader.on_meta:
-            return self
-        return self.with_tensors({name: reader.settle(t) for name, t in self.tensors().items()})
+        return self.mapped(lambda tensor, _: reader.settle(tensor)) if reader.on_meta else self
 
     def result(self, reader: Reader) -> Any:
         """The covariance as the caller would pass it, in new memory."""
         return self.dense().result(reader)
 
-    def gradient_result(self, reader: Reader, gradients: dict[str, Tensor]) -> Any:
-        """The gradients for `tensors()`, in the form of the caller's argument."""
-        (gradient,) = gradients.values()
-        return reader.result(gradient)
+    def by_pieces(
+        self, function: Callable[..., Tensor], vectors: Sequence[Tensor], entries: int
+    ) -> Tensor:
+        """`function(self, *vectors)`, which gives a number and holds `entries` for each row."""
+        batch = broadcast_batches(dict(enumerate([self.batch, *(v.shape[:-1] for v in vectors)])))
+        n, tensors = math.prod(batch), [*self.tensors().values(), *vectors]
+        if not is_plain(*tensors) or n * entries <= 2 * PIECE_ENTRIES:
+            return function(self, *vectors)
+        step, axes = max(1, PIECE_ENTRIES // entries), [*self.AXES.values(), *[1] * len(vectors)]
+        # A split has one backward pass for all its parts, where slices would each have one.
+        own = [x.numel() == n * math.prod(x.shape[-k:]) for x, k in zip(tensors, axes, strict=True)]
+        parts = [
+            x.reshape(n, *x.shape[-k:]).split(step) if is_own else [x] * math.ceil(n / step)
+            for x, k, is_own in zip(tensors, axes, own, strict=True)
+        ]
+
+        def piece(rows: slice, *given: Tensor) -> Tensor:
+            triples = zip(given, axes, own, strict=True)
+            found = [x if is_own else some_rows(x, k, batch, rows) for x, k, is_own in triples]
+            form = self.with_tensors(dict(zip(self.AXES, found, strict=False)))
+            try:
+                return function(form, *found[len(self.AXES) :]).expand(rows.stop - rows.start)
+            except ValueError as error:
+                raise renumbered(error, rows.start) from None
+
+        slices = [slice(begin, min(begin + step, n)) for begin in range(0, n, step)]
+        return torch.cat([unrecorded(piece, *x) for x in zip(slices, *parts, strict=True)]).view(
+            batch
+        )
+
+    # Its way to the kernels for boxes. A form with a solver of its own gives all of these.
+
+    kind: ClassVar[int]
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in cls.__dict__:
+            UNPACK[cls.kind] = cls.unpack
+
+    def for_boxes(self, method: BoxMethod) -> Structure:
+        """The form on which `method` is to work."""
+        return self.dense()
+
+    def packed(self) -> Tensor:
+        """`(..., size, columns)`, as `Kind` in csrc/api/box.h describes it."""
+        raise NotImplementedError
+
+    @classmethod
+    def unpack(cls, packed: Tensor) -> Structure:
+        """The inverse of `packed`, for matrices that a kernel has checked."""
+        raise NotImplementedError
+
+    def written_out(self) -> Tensor:
+        """The matrices, whether they are valid or not."""
+        return self.dense().matrices
+
+    def sensitivity(self, tangent: Tensor) -> tuple[Tensor, Tensor]:
+        """For the step of a difference, roughly: 1 / each component's sd given the others, and how
+        far a tangent of the packed form moves that component, in those sds."""
+        raise NotImplementedError
+
+    def options(self, method: BoxMethod, packed: Tensor) -> Options:
+        return method._encode(drawn_size(packed.shape[-1]))
+
+    def _for_operator(self, request: BoxRequest, *vectors: Any) -> tuple[Layout, tuple[Any, ...]]:
+        """The vectors' layout, and the fields of `BoxOperator`."""
+        method, log, complement, name, _, _ = request
+        form, checks = self.for_boxes(method), self.checks
+        layout = Layout(form.packed(), *vectors)
+        matrices = layout.matrices, layout.index, form.kind, form.bits
+        wishes = log, complement, checks.validate, checks.names(name)
+        return layout, (*matrices, method._name, *form.options(method, layout.matrices), *wishes)
+
+    def box(
+        self,
+        lower: Tensor | None,
+        upper: Tensor | None,
+        mean: Tensor | None,
+        request: BoxRequest,
+        delta: Tensor | None = None,
+        df: Tensor | None = None,
+    ) -> tuple[Tensor, Any]:
+        """The outputs of `BoxProbability`, with None for the second unless it is requested."""
+        layout, shared = self._for_operator(request, lower, upper, mean, delta, df)
+        value, error = BoxProbability(*shared, *layout.vectors, request.error, request.warn).call()  # type: ignore[call-arg]
+        return layout.restore(value), layout.restore(error).detach() if request.error else None
+
+    def quantile(
+        self, p: Tensor, mean: Tensor, df: Tensor | None, request: BoxRequest, *, two_sided: bool
+    ) -> Tensor:
+        """See `BoxQuantile`. `p` and `df` are `(..., 1)`."""
+        layout, shared = self._for_operator(request, p, mean, df)
+        return layout.restore(BoxQuantile(*shared, *layout.vectors, two_sided).call()[0])  # type: ignore[call-arg]
+
+    def _levels_by(
+        self,
+        operator: type[LevelOperator],
+        rows: Sequence[Tensor],
+        edges: Tensor,
+        method: BoxMethod,
+    ) -> Tensor:
+        packed, checks = self.packed(), self.checks
+        layout = Layout(packed, *rows)
+        vectors = [layout.rows(vector, every=True) for vector in rows]
+        arguments = edges.reshape(1, -1), layout.matrices, layout.index, method._name
+        options = *self.options(method, packed), self.bits, checks.validate, checks.names("upper")
+        return layout.restore(operator(*vectors, *arguments, *options).call()[0])  # type: ignore[call-arg]
+
+    # Capabilities.
 
     def check(self) -> None:
         """Raises now for an invalid matrix. Called only when validating."""
         self.dense().check()
+
+    def check_regular(self, problem: str) -> None:
+        """As `check`, and for a singular matrix too, of which the message says the `problem`."""
+        self.dense().check_regular(problem)
+
+    def plus(self, other: Structure) -> Structure | None:
+        """The sum, or None if this form knows nothing better than to write both out."""
+        return None
 
     def variances(self) -> Tensor:
         return self.dense().variances()
@@ -115,40 +243,46 @@ class Structure:
         """`name` is what the caller knows x as."""
         return self.dense().density(x, mean, log=log, name=name)
 
-    def box(
-        self,
-        lower: Tensor | None,
-        upper: Tensor | None,
-        mean: Tensor | None,
-        method: Method,
-        request: BoxRequest,
-    ) -> tuple[Tensor, Tensor | None]:
-        """The probability, and its error bound if the request asks for that."""
-        return self.dense().box(lower, upper, mean, method, request)
-
     def observe(self, observed: Tensor, deviation: Tensor) -> Observed:
         """Conditions each row on its own `observed` components, which lie `deviation` from their
         means. `deviation` is 0 elsewhere."""
         return self.dense().observe(observed, deviation)
 
-    def censored(
-        self,
-        observed: Tensor,
-        deviation: Tensor,
-        lower: Tensor,
-        upper: Tensor,
-        mean: Tensor,
-        method: Method,
+    def derived_entries(self) -> int:
+        """About how many numbers `observe` and `contrasts` hold for each row."""
+        return self.size**2
+
+    def censored(self, vectors: Sequence[Tensor], request: BoxRequest) -> Tensor:
+        """The log density of the observed components, plus the log probability of the others' box
+        given them. `vectors` are the two of `observe`, then the limits and the mean."""
+
+        def of_rows(form: Structure, observed: Tensor, deviation: Tensor, *box: Tensor) -> Tensor:
+            seen, (lower, upper, mean) = form.observe(observed, deviation), box
+            limits = torch.where(observed, -math.inf, lower), torch.where(observed, math.inf, upper)
+            log_p = seen.rest.box(*limits, mean + seen.shift, request)[0]
+            return log_density(seen.distance, seen.log_determinant, observed) + log_p
+
+        return self.by_pieces(of_rows, vectors, self.derived_entries())
+
+    def level_probabilities(
+        self, lower: Tensor, upper: Tensor, mean: Tensor, edges: Tensor, method: BoxMethod
     ) -> Tensor:
-        """The log density of the observed components, plus the log probability of the others'
-        box given them. See `observe`."""
-        seen, checks = self.observe(observed, deviation), self.checks
-        request = BoxRequest(
-            TRUSTED, log=True, validate=checks.validate, names=checks.names("upper")
-        )
-        limits = torch.where(observed, -math.inf, lower), torch.where(observed, math.inf, upper)
-        log_p = seen.rest.box(*limits, mean + seen.shift, method, request)[0]
-        return log_density(seen.distance, seen.log_determinant, observed) + log_p
+        """See `LevelOperator`. `edges` is `(size, levels + 1)`."""
+        return self.dense().level_probabilities(lower, upper, mean, edges, method)
+
+    def fused_loss(
+        self, mean: Tensor, labels: Tensor, general: Callable[..., Tensor], *, average: bool
+    ) -> Tensor | None:
+        """`general(self, mean, labels)`, the loss of 0/1 labels, if there is a quicker way."""
+        return None
+
+    def contrasts(self, chosen: Tensor) -> Structure:
+        """The covariance of X[j] - X[chosen]. A contrast that is 0 may get any variance."""
+        return self.dense().contrasts(chosen)
+
+    def same_components(self) -> Tensor | None:
+        """Whether X[i] = X[j], for each pair. None if that holds for i = j alone."""
+        return self.dense().same_components()
 
     @property
     def noise_size(self) -> int:
@@ -172,28 +306,3 @@ class Structure:
     def as_torch(self, mean: Tensor, purpose: str) -> Distribution:
         """One of torch's own normal distributions, in float64."""
         return MultivariateNormal(mean, scale_tril=self.cholesky(purpose), validate_args=False)
-
-
-class SquareForm(Structure):
-    """A form that is one `(..., m, m)` tensor, which came with `bits` of mantissa."""
-
-    AXES: ClassVar[dict[str, int]] = {"matrices": 2}
-
-    def __init__(self, matrices: Tensor, bits: int, checks: Checks) -> None:
-        self.matrices = matrices
-        self.bits = bits
-        self.checks = checks
-
-    @property
-    def size(self) -> int:
-        return self.matrices.shape[-1]
-
-    @property
-    def batch(self) -> tuple[int, ...]:
-        return tuple(self.matrices.shape[:-2])
-
-    def with_tensors(self, tensors: dict[str, Tensor]) -> Structure:
-        return type(self)(tensors["matrices"], self.bits, self.checks)
-
-    def censored(self, *arguments: Any) -> Tensor:  # type: ignore[override]
-        return self.dense().censored(*arguments)

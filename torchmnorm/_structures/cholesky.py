@@ -7,11 +7,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchmnorm._inputs.checks import with_nan
-from torchmnorm._inputs.layout import apply_matrix
+from torchmnorm._numerics.masks import finite_part, with_nan
+from torchmnorm._ops.linalg.products import apply_matrix
 from torchmnorm._runtime.rows import DOUBLE_BITS
-from torchmnorm._structures.base import SquareForm
-from torchmnorm._structures.dense import Dense, square_density
+from torchmnorm._structures.dense import Dense
+from torchmnorm._structures.square import SquareForm
 
 _INVALID = " must be lower triangular with a positive diagonal, and row {row} is not"
 
@@ -26,6 +26,9 @@ class Cholesky(SquareForm):
         valid = triangular & (root.diagonal(0, -2, -1) > 0)
         self.checks.require(valid.all(-1), self.checks.matrix + _INVALID)
 
+    def check_regular(self, problem: str) -> None:
+        self.check()
+
     def _root(self) -> Tensor:
         """L, checked again: an optimiser's step can take its diagonal below 0."""
         root = self.matrices.double().tril()
@@ -34,7 +37,7 @@ class Cholesky(SquareForm):
         return root if self.checks.validate else torch.where(valid[..., None, None], root, math.nan)
 
     def dense(self) -> Dense:
-        root, bad = self.checks.finite_part(self._root())
+        root, bad = finite_part(self._root(), self.checks)
         sigma = with_nan(root @ root.mT, bad, axes=2, result_axes=2)
         return Dense(sigma, DOUBLE_BITS, self.checks)
 
@@ -42,7 +45,7 @@ class Cholesky(SquareForm):
         if self.checks.validate:
             positive = (self.matrices.diagonal(0, -2, -1) > 0).all(-1)
             self.checks.require(positive, self.checks.matrix + _INVALID)
-        return square_density(self, x, mean, is_factor=True, log=log, name=name)
+        return self._density(x, mean, log, name, root=True)
 
     def correlate(self, noise: Tensor) -> Tensor:
         return apply_matrix(self._root(), noise)

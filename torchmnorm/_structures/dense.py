@@ -3,32 +3,69 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmnorm._inputs.arguments import Reader
-from torchmnorm._inputs.checks import Checks, with_nan
-from torchmnorm._inputs.layout import Layout, apply_matrix, block
-from torchmnorm._methods import Method, read_method
-from torchmnorm._ops.box import probability  # noqa: F401
-from torchmnorm._ops.box.kernel import BoxRequest, integrate
-from torchmnorm._ops.box.observed import partly_observed, split_observed
-from torchmnorm._ops.checks import require_covariance
-from torchmnorm._ops.density.dense import density
-from torchmnorm._ops.linalg.matrices import square_root, sweep
+from torchmnorm._inputs.checks import Checks
+from torchmnorm._inputs.layout import Layout, block, pick
+from torchmnorm._methods import BoxMethod
+from torchmnorm._methods.base import Options
+from torchmnorm._numerics.masks import finite_part, with_nan
+from torchmnorm._ops.box.arguments import KINDS
+from torchmnorm._ops.box.probability import BoxProbability
+from torchmnorm._ops.labels.levels import DenseLevels
+from torchmnorm._ops.labels.step import fused_loss
+from torchmnorm._ops.linalg.matrices import SquareRoot, Sweep
+from torchmnorm._ops.linalg.observed import partly_observed, split_observed
+from torchmnorm._ops.linalg.products import apply_matrix
+from torchmnorm._runtime.checks import require_covariance
+from torchmnorm._runtime.operator import is_plain
+from torchmnorm._runtime.report import rounding_note
 from torchmnorm._runtime.rows import TRUSTED, by_row, symmetric
-from torchmnorm._structures.base import Observed, SquareForm
-from torchmnorm._structures.censored import sweep_by_pattern
+from torchmnorm._structures.base import BoxRequest, Observed, Structure
+from torchmnorm._structures.patterns import count_patterns, sweep_by_pattern
+from torchmnorm._structures.square import SquareForm
+
+# Keeps the step of a difference finite for a singular matrix.
+_RIDGE = 1e-8
+
+
+def _is_same(variance: Tensor, other: Tensor, covariance: Tensor) -> Tensor:
+    """Whether the variance of the difference of two components is no more than its round-off."""
+    both = variance + other
+    return both - 2 * covariance <= 4e-16 * both
 
 
 class Dense(SquareForm):
     """The kernels check each matrix as they use it, unless its `bits` are TRUSTED."""
 
+    kind = KINDS["DENSE"]
+
     def dense(self) -> Dense:
         return self
+
+    def for_boxes(self, method: BoxMethod) -> Dense:
+        return self
+
+    def packed(self) -> Tensor:
+        return self.matrices
+
+    @classmethod
+    def unpack(cls, packed: Tensor) -> Dense:
+        return cls(packed, TRUSTED, Checks(validate=False))
+
+    def sensitivity(self, tangent: Tensor) -> tuple[Tensor, Tensor]:
+        variances = self.variances()
+        ridge = torch.diag_embed(torch.where(variances > 0, _RIDGE * variances, 1))
+        inverse_sd = torch.linalg.inv_ex(self.matrices + ridge)[0].diagonal(0, 1, 2).abs().sqrt()
+        return inverse_sd, (tangent.abs() * inverse_sd[:, None, :]).sum(2) * inverse_sd
+
+    def options(self, method: BoxMethod, packed: Tensor) -> Options:
+        return method._encode(packed.shape[-1])
 
     def result(self, reader: Reader) -> Tensor:
         return reader.result(symmetric(self.matrices))
@@ -36,11 +73,14 @@ class Dense(SquareForm):
     def check(self) -> None:
         require_covariance(self.matrices.detach(), self.bits, self.checks.names())
 
+    def check_regular(self, problem: str) -> None:
+        self.mapped(lambda matrices, _: matrices.detach())._regular_root(problem)
+
     def variances(self) -> Tensor:
         return self.matrices.diagonal(0, -2, -1).double()
 
     def divided_by(self, sd: Tensor) -> Dense:
-        sigma, bad = self.checks.finite_part(self.matrices.double())
+        sigma, bad = finite_part(self.matrices.double(), self.checks)
         scaled = sigma / (sd[..., :, None] * sd[..., None, :])
         return Dense(with_nan(scaled, bad, axes=2, result_axes=2), self.bits, self.checks)
 
@@ -48,11 +88,11 @@ class Dense(SquareForm):
         return Dense(block(self.matrices, keep, keep), self.bits, self.checks)
 
     def _sweep(self, given: Sequence[int], checks: Checks) -> tuple[Tensor, Tensor]:
-        """See `sweep`."""
+        """See `Sweep`."""
         layout, chosen = Layout(self.matrices), set(given)
         mask = torch.tensor([i in chosen for i in range(self.size)], device=layout.matrices.device)
         mask = mask.expand(layout.n, self.size)
-        found = sweep(layout.matrices, mask, self.bits, checks.validate, checks.names())
+        found = Sweep(layout.matrices, mask, self.bits, checks.validate, checks.names()).call()
         return layout.restore(found[0]), layout.restore(found[1])
 
     def condition(
@@ -60,42 +100,23 @@ class Dense(SquareForm):
     ) -> tuple[Tensor, Dense]:
         """Equations 7 and 8 of Dolgikh and Potanin."""
         swept = self._sweep(given, self.checks)[0]
-        slopes, bad = self.checks.finite_part(block(swept, rest, given))
+        slopes, bad = finite_part(block(swept, rest, given), self.checks)
         shift = with_nan(apply_matrix(slopes, deviation), bad, axes=2, result_axes=1)
         return shift, Dense(block(swept, rest, rest), TRUSTED, self.checks)
 
     def precision(self) -> Tensor:
         swept, log_determinant = self._sweep(range(self.size), Checks(validate=False))
-        problem = " is singular or not positive definite in row {row}"
+        problem = " is singular or not positive definite in row {row}" + rounding_note(self.bits)
         self.checks.require(~log_determinant.isnan(), self.checks.matrix + problem)
         return -swept
 
     def density(self, x: Tensor, mean: Tensor | None, *, log: bool, name: str) -> Tensor:
-        return square_density(self, x, mean, is_factor=False, log=log, name=name)
-
-    def box(
-        self,
-        lower: Tensor | None,
-        upper: Tensor | None,
-        mean: Tensor | None,
-        method: Method,
-        request: BoxRequest,
-    ) -> tuple[Tensor, Tensor | None]:
-        layout = Layout(self.matrices, lower, upper, mean)
-        rows = layout.optional(lower), layout.optional(upper), layout.optional(mean)
-        value, error = integrate(
-            read_method(method),
-            *rows,
-            layout.matrices,
-            layout.index,
-            request._replace(bits=self.bits),
-        )
-        return layout.restore(value), layout.restore(error).detach() if request.error else None
+        return self._density(x, mean, log, name, root=False)
 
     def observe(self, observed: Tensor, deviation: Tensor) -> Observed:
         layout = Layout(self.matrices, observed, deviation)
         (swept, log_determinant), patterns, index = sweep_by_pattern(self, observed, layout)
-        distance, shift, rest = split_observed(layout.rows(deviation), swept, patterns, index)
+        distance, shift, rest = split_observed(layout.vectors[1], swept, patterns, index)
         rest = by_row(rest, index)
         return Observed(
             layout.restore(distance),
@@ -104,50 +125,74 @@ class Dense(SquareForm):
             Dense(rest[0] if rest.shape[0] == 1 else layout.restore(rest), TRUSTED, self.checks),
         )
 
-    def censored(
-        self,
-        observed: Tensor,
-        deviation: Tensor,
-        lower: Tensor,
-        upper: Tensor,
-        mean: Tensor,
-        method: Method,
+    def censored(self, vectors: Sequence[Tensor], request: BoxRequest) -> Tensor:
+        """With one matrix for all the rows that share a pattern."""
+
+        def of_rows(form: Dense, *vectors: Tensor) -> Tensor:
+            layout, method, checks = Layout(form.matrices, *vectors), request.method, self.checks
+            options = method._name, *method._encode(self.size), True, False, checks.validate
+            shared = self.kind, TRUSTED, *options, checks.names(request.name)
+
+            def log_box(
+                low: Tensor, high: Tensor, mean: Tensor, rest: Tensor, index: Any
+            ) -> Tensor:
+                return BoxProbability(rest, index, *shared, low, high, mean).call()[0]
+
+            _, deviation, lower, upper, mean = layout.vectors
+            swept = sweep_by_pattern(form, vectors[0], layout)
+            return layout.restore(partly_observed(log_box, lower, upper, deviation, mean, *swept))
+
+        entries = 0
+        if is_plain(self.matrices, *vectors):
+            entries = count_patterns(Layout(self.matrices, vectors[0])) * self.size**2
+        rows = max(1, *(vector.numel() // self.size for vector in vectors))
+        return self.by_pieces(of_rows, vectors, min(entries // rows, self.size**2))
+
+    def level_probabilities(
+        self, lower: Tensor, upper: Tensor, mean: Tensor, edges: Tensor, method: BoxMethod
     ) -> Tensor:
-        """As `observe` and `box`, with one matrix for all the rows that share a pattern."""
-        layout, checks = Layout(self.matrices, observed, deviation, lower, upper, mean), self.checks
-        request = BoxRequest(
-            TRUSTED, log=True, validate=checks.validate, names=checks.names("upper")
-        )
+        return self._levels_by(DenseLevels, (lower, upper, mean), edges, method)
 
-        def log_box(low: Tensor, high: Tensor, centre: Tensor, rest: Tensor, index: Any) -> Tensor:
-            return integrate(read_method(method), low, high, centre, rest, index, request)[0]
+    def fused_loss(
+        self, mean: Tensor, labels: Tensor, general: Callable[..., Tensor], *, average: bool
+    ) -> Tensor | None:
+        bits, checks = self.bits, self.checks
 
-        lower, upper, deviation, mean = (layout.rows(v) for v in (lower, upper, deviation, mean))
-        swept, patterns, index = sweep_by_pattern(self, observed, layout)
-        value = partly_observed(log_box, lower, upper, deviation, mean, swept, patterns, index)
-        return layout.restore(value)
+        def again(mean: Tensor, sigma: Tensor, labels: Tensor) -> Tensor:
+            return general(Dense(sigma, bits, checks), mean, labels)
+
+        return fused_loss(mean, self.matrices, labels, bits, average, again)
+
+    def contrasts(self, chosen: Tensor) -> Structure:
+        sigma = symmetric(self.matrices.double())
+        column = pick(sigma, chosen[..., None])
+        variance = pick(column, chosen)[..., None]
+        found = sigma - (column[..., :, None] + column[..., None, :] - variance[..., None])
+        # With the chosen one's own noise, a contrast is all round-off.
+        flat = _is_same(sigma.diagonal(0, -2, -1), variance, column)
+        identity = torch.eye(self.size, dtype=sigma.dtype, device=sigma.device)
+        found = torch.where(flat[..., :, None] | flat[..., None, :], identity, found)
+        return Dense(found, TRUSTED, self.checks)
+
+    def same_components(self) -> Tensor:
+        sigma = symmetric(self.matrices.detach().double())
+        variances = sigma.diagonal(0, -2, -1)
+        return _is_same(variances[..., :, None], variances[..., None, :], sigma)
 
     def square_root(self) -> tuple[Tensor, Tensor]:
         """R with R R' = sigma; and 1 where sigma is singular, 0 where not, NaN if invalid."""
         layout, checks = Layout(self.matrices), self.checks
-        found = square_root(layout.matrices, self.bits, checks.validate, checks.names())
+        found = SquareRoot(layout.matrices, self.bits, checks.validate, checks.names()).call()
         return layout.restore(found[0]), layout.restore(found[1])
 
     def correlate(self, noise: Tensor) -> Tensor:
         return apply_matrix(self.square_root()[0], noise)
 
-    def cholesky(self, purpose: str) -> Tensor:
+    def _regular_root(self, problem: str) -> Tensor:
         root, singular = self.square_root()
-        message = f"{self.checks.matrix} is singular in row {{row}}, so has no {purpose}"
-        self.checks.require(singular != 1, message)
+        message = f"{self.checks.matrix} is singular in row {{row}}, so {problem}"
+        self.checks.require(singular != 1, message + rounding_note(self.bits))
         return torch.where(singular[..., None, None] == 0, root, math.nan)
 
-
-def square_density(
-    form: SquareForm, x: Tensor, mean: Tensor | None, *, is_factor: bool, log: bool, name: str
-) -> Tensor:
-    """The density operator, which takes covariances or their Cholesky factors."""
-    layout, checks = Layout(form.matrices, x, mean), form.checks
-    rows = layout.rows(x), layout.optional(mean), layout.matrices, layout.index
-    options = is_factor, form.bits, log, checks.validate, checks.names(name)
-    return layout.restore(density(*rows, *options))
+    def cholesky(self, purpose: str) -> Tensor:
+        return self._regular_root(f"has no {purpose}")

@@ -3,39 +3,39 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, LowRankMultivariateNormal
 
 from torchmnorm._inputs.arguments import Reader, broadcast_batches
-from torchmnorm._inputs.checks import Checks, with_nan
-from torchmnorm._inputs.layout import Layout, apply_matrix, columns
-from torchmnorm._low_rank.box import MAX_FACTOR_DRAWS, drawn_size, low_rank_probability
-from torchmnorm._low_rank.query import low_rank_query
-from torchmnorm._methods import EP, GHK, BoxMethod, BoxRequest, Method, read_method
-from torchmnorm._ops.density.low_rank import NOT_POSITIVE, low_rank_density
-from torchmnorm._ops.linalg.low_rank import Regression, noise_sd, pack, product, written_out
-from torchmnorm._runtime.limits import AUTO_QUADRATURE, MAX_CLOSED_FORM, MAX_DIMENSION
+from torchmnorm._inputs.checks import Checks
+from torchmnorm._inputs.layout import Layout, columns, pick
+from torchmnorm._methods import AUTO, EP, GHK, BoxMethod
+from torchmnorm._numerics.masks import guarded_sqrt, with_nan
+from torchmnorm._ops.box.arguments import KINDS, drawn_size
+from torchmnorm._ops.density import LowRankDensity
+from torchmnorm._ops.labels.levels import LowRankLevels
+from torchmnorm._ops.linalg.low_rank import Regression, noise_sd, pack, product, unpack
+from torchmnorm._ops.linalg.products import apply_matrix
+from torchmnorm._runtime.limits import MAX_CLOSED_FORM, MAX_DIMENSION, MAX_STRUCTURED_DIMENSION
 from torchmnorm._runtime.operator import is_eager
 from torchmnorm._runtime.private import register_fields_as_pytree
-from torchmnorm._runtime.rows import TRUSTED
-from torchmnorm._structures.base import Observed, Structure, StructuredMatrix
-from torchmnorm._structures.dense import Dense
+from torchmnorm._structures.base import Observed, Structure
+from torchmnorm._structures.compact import Compact
+from torchmnorm._structures.terms import Term
 
-if TYPE_CHECKING:
-    from torchmnorm._models.normal import Model
-
-MAX_LOW_RANK_DIMENSION = 2**20
+MAX_FACTOR_DRAWS = 2**20  # kMaxFactorDraws in csrc/api/box.h
 # Up to this size, EP's exact pairs cost no more than a few times their series.
 _DENSE_EP = 16
+# The share of a variance that counts as noise at the least, for the step of a difference.
+_LEAST_NOISE = 1e-8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class LowRank(StructuredMatrix):
+class LowRank(Term):
     """The covariance ``cov_factor @ cov_factor.mT + diag(cov_diag)``, kept in that form.
 
     It serves wherever ``sigma`` or ``covariance_matrix`` does. Densities, probabilities, samples
@@ -55,19 +55,7 @@ class LowRank(StructuredMatrix):
     cov_factor: Any
     cov_diag: Any
 
-    def dense(self) -> Tensor:
-        """The matrices written out, ``(..., m, m)``.
-
-        Example:
-            >>> tm.LowRank(torch.tensor([[1.0], [2.0]]), 0.5).dense()
-            tensor([[1.5000, 2.0000],
-                    [2.0000, 4.5000]])
-        """
-        reader = Reader()
-        form = self._read(reader, Checks(validate=False, matrix="the LowRank"))
-        return reader.result(written_out(form.factor.double(), form.diag.double()))
-
-    def _read(self, reader: Reader, checks: Checks) -> Factored:
+    def _read(self, reader: Reader, checks: Checks, size: int | None) -> Factored:
         factor = reader.tensor("cov_factor", self.cov_factor)
         if factor.ndim < 2 or factor.shape[-2] == 0:
             raise ValueError(
@@ -75,23 +63,25 @@ class LowRank(StructuredMatrix):
                 f"{tuple(factor.shape)}"
             )
         m, rank = factor.shape[-2:]
-        if m > MAX_LOW_RANK_DIMENSION or rank > MAX_DIMENSION:
+        if m > MAX_STRUCTURED_DIMENSION or rank > MAX_DIMENSION:
             raise ValueError(
                 f"cov_factor has {m} rows and {rank} columns, and the limits are "
-                f"{MAX_LOW_RANK_DIMENSION} and {MAX_DIMENSION}"
+                f"{MAX_STRUCTURED_DIMENSION} and {MAX_DIMENSION}"
             )
         diag = reader.vector("cov_diag", self.cov_diag, m, "one entry for each row of cov_factor")
         broadcast_batches({"cov_factor": factor.shape[:-2], "cov_diag": diag.shape[:-1]})
-        return Factored(reader.settle(factor), reader.settle(diag), checks)
+        return Factored(factor, diag, checks)
 
 
 register_fields_as_pytree(LowRank, "torchmnorm.LowRank")
 
 
-class Factored(Structure):
-    """A `LowRank` that has been read. The kernels check each matrix as they use it."""
+class Factored(Compact):
+    """A `LowRank` that has been read."""
 
     AXES: ClassVar[dict[str, int]] = {"factor": 2, "diag": 1}
+    PUBLIC = LowRank
+    kind = KINDS["LOW_RANK"]
 
     def __init__(self, factor: Tensor, diag: Tensor, checks: Checks) -> None:
         self.factor = factor
@@ -99,126 +89,40 @@ class Factored(Structure):
         self.checks = checks
 
     @property
-    def size(self) -> int:
-        return self.factor.shape[-2]
-
-    @property
     def rank(self) -> int:
         return self.factor.shape[-1]
 
-    def with_tensors(self, tensors: dict[str, Tensor]) -> Factored:
-        return Factored(tensors["factor"], tensors["diag"], self.checks)
+    def packed(self) -> Tensor:
+        return pack(self.factor, self.diag)
 
-    def result(self, reader: Reader) -> LowRank:
-        return LowRank(reader.result(self.factor.clone()), reader.result(self.diag.clone()))
+    @classmethod
+    def unpack(cls, packed: Tensor) -> Factored:
+        return cls(*unpack(packed), Checks(validate=False))
 
-    def gradient_result(self, reader: Reader, gradients: dict[str, Tensor]) -> LowRank:
-        return LowRank(reader.result(gradients["factor"]), reader.result(gradients["diag"]))
+    def written_out(self) -> Tensor:
+        return product(self.factor, self.factor.mT) + torch.diag_embed(self.diag)
 
-    def _sound(self) -> tuple[Tensor, Tensor, Tensor | None]:
-        """F and D in float64, and the bad components as for `with_nan`, whose entries are made
-        harmless. When validating, raises for those."""
-        factor, diag, name = self.factor.double(), self.diag.double(), self.checks.matrix
-        finite, positive = (factor.detach().square().sum(-1) + diag.detach()).isfinite(), diag > 0
-        good = finite & positive
-        if is_eager(good) and good.all():
-            return factor, diag, None
-        if self.checks.validate:
-            message = f"{name} has a NaN or infinite entry in row {{row}}"
-            self.checks.require(finite.all(-1), message)
-            self.checks.require(good.all(-1), NOT_POSITIVE.replace("{sigma}", name))
-            return factor, diag, None
-        return torch.where(good[..., None], factor, 0), torch.where(good, diag, 1), ~good
+    def unchecked_variances(self) -> Tensor:
+        return self.factor.square().sum(-1) + self.diag
 
-    def _derived(self, factor: Tensor, diag: Tensor, bad: Tensor | None) -> Factored:
-        return Factored(factor, with_nan(diag, bad, axes=1, result_axes=1), self.checks)
+    def sensitivity(self, tangent: Tensor) -> tuple[Tensor, Tensor]:
+        variances, (d_factor, d_diag) = self.unchecked_variances(), unpack(tangent)
+        noise = torch.where(variances > 0, self.diag.maximum(_LEAST_NOISE * variances), 1)
+        return noise.rsqrt(), d_factor.norm(dim=-1) * noise.rsqrt() + d_diag.abs() / noise
 
-    def check(self) -> None:
-        self._sound()
-
-    def dense(self) -> Dense:
-        if self.size > MAX_DIMENSION:
-            raise ValueError(
-                f"this needs {self.checks.matrix} written out, which takes at most {MAX_DIMENSION} "
-                f"components, and the LowRank has {self.size}"
-            )
-        factor, diag, bad = self._sound()
-        matrices = with_nan(written_out(factor, diag), bad, axes=1, result_axes=2)
-        return Dense(matrices, TRUSTED, self.checks)
-
-    def variances(self) -> Tensor:
-        factor, diag, bad = self._sound()
-        return with_nan(factor.square().sum(-1) + diag, bad, axes=1, result_axes=1)
-
-    def divided_by(self, sd: Tensor) -> Factored:
-        factor, diag, bad = self._sound()
-        return self._derived(factor / sd[..., None], diag / sd.square(), bad)
-
-    def marginalize(self, keep: Sequence[int]) -> Factored:
-        return Factored(columns(self.factor, keep, -2), columns(self.diag, keep), self.checks)
-
-    def condition(
-        self, given: Sequence[int], rest: Sequence[int], deviation: Tensor
-    ) -> tuple[Tensor, Factored]:
-        """The given components inform the factors, and the others' noise stays as it is."""
-        factor, diag, bad = self._sound()
-        seen, kept = columns(factor, given, -2), columns(factor, rest, -2)
-        sd = noise_sd(seen, columns(diag, given))
-        regression = Regression.on(seen / sd[..., None])
-        shift = apply_matrix(kept, regression.solve(deviation / sd)[0])
-        matrix = self._derived(product(kept, regression.root), columns(diag, rest), bad)
-        return with_nan(shift, bad, axes=1, result_axes=1), matrix
-
-    def observe(self, observed: Tensor, deviation: Tensor) -> Observed:
-        factor, diag, bad = self._sound()
-        sd = noise_sd(factor, diag)
-        regression = Regression.on(factor * (observed / sd)[..., None])
-        z, noise = regression.solve(deviation / sd)
-        log_determinant = regression.log_determinant + 2 * (observed * sd.log()).sum(-1)
-        return Observed(
-            z.square().sum(-1) + noise.square().sum(-1),
-            with_nan(log_determinant, bad, axes=1, result_axes=0),
-            apply_matrix(factor, z),
-            self._derived(product(factor, regression.root), diag, bad),
-        )
-
-    def log_determinant(self, purpose: str) -> Tensor:
-        factor, diag, bad = self._sound()
-        sd = noise_sd(factor, diag)
-        value = Regression.on(factor / sd[..., None]).log_determinant + 2 * sd.log().sum(-1)
-        return with_nan(value, bad, axes=1, result_axes=0)
-
-    @property
-    def noise_size(self) -> int:
-        return self.rank + self.size
-
-    def correlate(self, noise: Tensor) -> Tensor:
-        factor, diag, bad = self._sound()
-        draws = (
-            apply_matrix(factor, noise[..., : self.rank]) + diag.sqrt() * noise[..., self.rank :]
-        )
-        return with_nan(draws, bad, axes=1, result_axes=1)
-
-    def as_torch(self, mean: Tensor, purpose: str) -> Distribution:
-        factor, diag, bad = self._sound()
-        mean = with_nan(mean, bad, axes=1, result_axes=1)
-        return LowRankMultivariateNormal(mean, factor, diag, validate_args=False)
-
-    def density(self, x: Tensor, mean: Tensor | None, *, log: bool, name: str) -> Tensor:
-        layout, checks = Layout(pack(self.factor, self.diag), x, mean), self.checks
-        rows = layout.rows(x), layout.optional(mean), layout.matrices, layout.index
-        return layout.restore(low_rank_density(*rows, log, checks.validate, checks.names(name)))
-
-    def _dense_size(self, method: BoxMethod) -> int:
-        """Up to this many components, `method` does better on the matrix written out."""
+    def for_boxes(self, method: BoxMethod) -> Structure:
+        """Up to some size, a method does better on the matrix written out."""
         if isinstance(method, GHK):
-            return max(MAX_CLOSED_FORM, min(drawn_size(self.rank), MAX_DIMENSION))
-        return _DENSE_EP if isinstance(method, EP) else AUTO_QUADRATURE
+            if self.size <= max(MAX_CLOSED_FORM, min(drawn_size(self.rank + 1), MAX_DIMENSION)):
+                return self.dense()
+            self._check_draws(method)
+        small = isinstance(method, EP) and self.size <= _DENSE_EP
+        return self.dense() if small else super().for_boxes(method)
 
     def _check_draws(self, method: GHK) -> None:
         if method.gradient == "closed_form":
             method._encode(self.size)
-        points, axes = method._own_points(), drawn_size(self.rank) - 1
+        points, axes = method._own_points(), drawn_size(self.rank + 1) - 1
         if points is not None and points.shape[1] < axes:
             raise ValueError(
                 f"points needs at least {axes} columns for a LowRank of rank {self.rank}, and has "
@@ -231,42 +135,98 @@ class Factored(Structure):
                 f"{draws} are asked for"
             )
 
-    def box(
-        self,
-        lower: Tensor | None,
-        upper: Tensor | None,
-        mean: Tensor | None,
-        method: Method,
-        request: BoxRequest,
-    ) -> tuple[Tensor, Tensor | None]:
-        method = read_method(method)
-        if self.size <= self._dense_size(method):
-            return self.dense().box(lower, upper, mean, method, request)
-        if isinstance(method, GHK):
-            self._check_draws(method)
-        layout = Layout(pack(self.factor, self.diag), lower, upper, mean)
-        rows = layout.optional(lower), layout.optional(upper), layout.optional(mean)
-        options = method._name, *method._encode(drawn_size(self.rank))
-        value, error = low_rank_probability(
-            *rows, layout.matrices, layout.index, *options, *request
+    def _parts(self) -> tuple[Tensor, Tensor, Tensor | None]:
+        form, bad = self.sound()
+        return form.factor, form.diag, bad
+
+    def _widened(self, factors: Sequence[Tensor], diag: Tensor) -> Factored:
+        rows = broadcast_batches({k: factor.shape[:-1] for k, factor in enumerate(factors)})
+        columns = [factor.expand(*rows, factor.shape[-1]) for factor in factors]
+        return Factored(torch.cat(columns, -1), diag, self.checks)
+
+    def plus(self, other: Structure) -> Structure | None:
+        if not isinstance(other, Factored):
+            return None
+        (first, own, bad), (second, added, worse) = self._parts(), other._parts()
+        return self._widened([first, second], own + added).marked(bad).marked(worse)
+
+    def divided_by(self, sd: Tensor) -> Factored:
+        factor, diag, bad = self._parts()
+        return Factored(factor / sd[..., None], diag / sd.square(), self.checks).marked(bad)
+
+    def marginalize(self, keep: Sequence[int]) -> Factored:
+        return Factored(columns(self.factor, keep, -2), columns(self.diag, keep), self.checks)
+
+    def condition(
+        self, given: Sequence[int], rest: Sequence[int], deviation: Tensor
+    ) -> tuple[Tensor, Factored]:
+        """The given components inform the factors, and the others' noise stays as it is."""
+        factor, diag, bad = self._parts()
+        seen, kept = columns(factor, given, -2), columns(factor, rest, -2)
+        sd = noise_sd(seen, columns(diag, given))
+        regression = Regression.on(seen / sd[..., None])
+        shift = apply_matrix(kept, regression.solve(deviation / sd)[0])
+        matrix = Factored(product(kept, regression.root), columns(diag, rest), self.checks)
+        return with_nan(shift, bad, axes=1, result_axes=1), matrix.marked(bad)
+
+    def observe(self, observed: Tensor, deviation: Tensor) -> Observed:
+        factor, diag, bad = self._parts()
+        sd = noise_sd(factor, diag)
+        regression = Regression.on(factor * (observed / sd)[..., None])
+        z, noise = regression.solve(deviation / sd)
+        log_determinant = regression.log_determinant + 2 * (observed * sd.log()).sum(-1)
+        return Observed(
+            z.square().sum(-1) + noise.square().sum(-1),
+            with_nan(log_determinant, bad, axes=1, result_axes=0),
+            apply_matrix(factor, z),
+            Factored(product(factor, regression.root), diag, self.checks).marked(bad),
         )
-        return layout.restore(value), layout.restore(error).detach() if request.error else None
 
+    def derived_entries(self) -> int:
+        return self.size * (self.rank + 1)
 
-def conditional_probabilities(
-    model: Model,
-    lower: Tensor | None,
-    upper: Tensor | None,
-    query_lower: Tensor | None,
-    query_upper: Tensor | None,
-) -> Tensor:
-    """P(query_lower[j] <= X[j] <= query_upper[j] | lower <= X <= upper) for each j that the box
-    leaves unbounded, and 0 for the others. The model is normal, with a low-rank matrix."""
-    form = model.matrix
-    assert isinstance(form, Factored) and not model.margins
-    limits = zip((query_lower, query_upper, lower, upper), (-math.inf, math.inf) * 2, strict=True)
-    vectors = [form.new_zeros(form.size) + fill if v is None else v for v, fill in limits]
-    vectors.append(model.full_mean())
-    layout = Layout(pack(form.factor, form.diag), *vectors)
-    rows = *(layout.rows(vector) for vector in vectors), layout.matrices, layout.index
-    return layout.restore(low_rank_query(*rows, form.checks.validate, form.checks.names("upper")))
+    def level_probabilities(
+        self, lower: Tensor, upper: Tensor, mean: Tensor, edges: Tensor, method: BoxMethod
+    ) -> Tensor:
+        return self._levels_by(LowRankLevels, (lower, upper, mean), edges, AUTO)
+
+    def contrasts(self, chosen: Tensor) -> Structure:
+        """The chosen component's own noise is in every contrast, so it is one more factor."""
+        factor, diag, bad = self._parts()
+        differences = factor - pick(factor.mT, chosen[..., None])[..., None, :]
+        own = torch.arange(self.size, device=factor.device) == chosen[..., None]
+        shared = torch.where(own, 0, guarded_sqrt(pick(diag, chosen))[..., None])
+        return self._widened([differences, shared[..., None]], diag).marked(bad)
+
+    def same_components(self) -> Tensor | None:
+        """Only components without noise can be the same. A trace looks at small matrices alone."""
+        noiseless = self.diag == 0
+        possible = noiseless.any() if is_eager(noiseless) else self.size <= MAX_CLOSED_FORM
+        return super().same_components() if possible else None
+
+    def log_determinant(self, purpose: str) -> Tensor:
+        factor, diag, bad = self._parts()
+        sd = noise_sd(factor, diag)
+        value = Regression.on(factor / sd[..., None]).log_determinant + 2 * sd.log().sum(-1)
+        return with_nan(value, bad, axes=1, result_axes=0)
+
+    @property
+    def noise_size(self) -> int:
+        return self.rank + self.size
+
+    def correlate(self, noise: Tensor) -> Tensor:
+        factor, diag, bad = self._parts()
+        common, own = noise.split([self.rank, self.size], -1)
+        draws = apply_matrix(factor, common) + guarded_sqrt(diag) * own
+        return with_nan(draws, bad, axes=1, result_axes=1)
+
+    def as_torch(self, mean: Tensor, purpose: str) -> Distribution:
+        factor, diag, bad = self._parts()
+        mean = with_nan(mean, bad, axes=1, result_axes=1)
+        return LowRankMultivariateNormal(mean, factor, diag, validate_args=False)
+
+    def density(self, x: Tensor, mean: Tensor | None, *, log: bool, name: str) -> Tensor:
+        layout, checks = Layout(self.packed(), x, mean), self.checks
+        rows = layout.vectors[0], layout.vectors[1], layout.matrices, layout.index
+        density = LowRankDensity(*rows, log, checks.validate, checks.names(name))
+        return layout.restore(density.call()[0])

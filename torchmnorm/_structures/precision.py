@@ -5,8 +5,8 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchmnorm._runtime.rows import TRUSTED
-from torchmnorm._structures.base import SquareForm
 from torchmnorm._structures.dense import Dense
+from torchmnorm._structures.square import SquareForm
 
 
 class Precision(SquareForm):

@@ -1,12 +1,27 @@
 """Layers and losses for models with correlated normal noise.
 
-The names and meanings of the parameters here are a stored format: see docs/layers.md.
+The names and meanings of the parameters here are a stored format: see docs/layers.md. The classes
+stand in this file since pickles name a class by its module. Their mathematics is in `_models/`.
 """
 
-from torchmnorm.nn._losses import MultivariateProbitLoss, OrdinalProbitLoss
-from torchmnorm.nn._low_rank import LowRankCorrelation, LowRankCovariance
-from torchmnorm.nn._matrices import Correlation, Covariance
-from torchmnorm.nn._multinomial import MultinomialProbit
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmnorm._inputs.arguments import TensorLike, read_choice, read_flag, read_integer
+from torchmnorm._methods import Method, read_method
+from torchmnorm._models.multinomial import log_choice_probabilities
+from torchmnorm._models.probit import Probit, padded_thresholds
+from torchmnorm._ops.linalg.learnable import learnable_factors, learnable_matrix
+from torchmnorm._runtime.limits import MAX_DIMENSION, MAX_STRUCTURED_DIMENSION
+from torchmnorm._runtime.private import state_metadata
+from torchmnorm._structures import MatrixLike
+from torchmnorm._structures.low_rank import LowRank
 
 __all__ = [
     "Correlation",
@@ -18,6 +33,319 @@ __all__ = [
     "OrdinalProbitLoss",
 ]
 
-# Pickles name a class by its module, which must be the public one.
-for _name in __all__:
-    globals()[_name].__module__ = __name__
+Device = torch.device | str | None
+
+_MAX_LEVELS = 2**16
+# The typical length of a row of new loadings. By hand: the correlations start within a few
+# hundredths of 0, where the gradient, which is proportional to the loadings, would vanish.
+_FIRST_LENGTH = 0.2
+
+
+class Correlation(torch.nn.Module):
+    """A learnable correlation matrix ``(m, m)``, which starts as the identity.
+
+    Example:
+        >>> tm.nn.Correlation(2)().detach()
+        tensor([[1., 0.],
+                [0., 1.]])
+    """
+
+    def __init__(self, m: int, *, device: Device = None, dtype: torch.dtype | None = None) -> None:
+        super().__init__()
+        self.m = m = read_integer("m", m, 1, MAX_DIMENSION)
+        size = m * (m - 1) // 2
+        self.below_diagonal = torch.nn.Parameter(torch.zeros(size, device=device, dtype=dtype))
+
+    def reset_parameters(self) -> None:
+        """Go back to the identity."""
+        for parameter in self.parameters():
+            torch.nn.init.zeros_(parameter)
+
+    def forward(self) -> Tensor:
+        """The matrix."""
+        return learnable_matrix(self.below_diagonal, None, self.m)
+
+    def extra_repr(self) -> str:
+        return f"m={self.m}"
+
+
+class Covariance(Correlation):
+    """A learnable covariance matrix ``(m, m)``, which starts as the identity.
+
+    Example:
+        >>> tm.dmnorm(torch.zeros(3), None, tm.nn.Covariance(3)(), log=True).detach()
+        tensor(-2.7568)
+    """
+
+    def __init__(self, m: int, *, device: Device = None, dtype: torch.dtype | None = None) -> None:
+        super().__init__(m, device=device, dtype=dtype)
+        self.log_sd = torch.nn.Parameter(torch.zeros(self.m, device=device, dtype=dtype))
+
+    def forward(self) -> Tensor:
+        """The matrix."""
+        return learnable_matrix(self.below_diagonal, self.log_sd, self.m)
+
+
+class LowRankCorrelation(torch.nn.Module):
+    """A learnable correlation matrix of low rank plus diagonal, which starts near the identity.
+
+    Component i is ``loadings[i] @ z + e[i]`` for standard normal z and e, scaled to variance 1.
+    The first loadings are small and random, since their gradient is 0 where all of them are.
+
+    Args:
+        m: The number of components.
+        rank: The number of factors.
+
+    Example:
+        >>> matrix = tm.nn.LowRankCorrelation(100, 4)()
+        >>> matrix.cov_factor.shape, matrix.cov_diag.shape
+        (torch.Size([100, 4]), torch.Size([100]))
+    """
+
+    def __init__(
+        self, m: int, rank: int, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
+        super().__init__()
+        self.m = read_integer("m", m, 1, MAX_STRUCTURED_DIMENSION)
+        self.rank = read_integer("rank", rank, 1, MAX_DIMENSION)
+        loadings = torch.empty(self.m, self.rank, device=device, dtype=dtype)
+        self.loadings = torch.nn.Parameter(loadings)
+        LowRankCorrelation.reset_parameters(self)
+
+    def reset_parameters(self) -> None:
+        """Draw new small loadings."""
+        torch.nn.init.normal_(self.loadings, std=_FIRST_LENGTH / math.sqrt(self.rank))
+
+    def forward(self) -> LowRank:
+        """The matrix."""
+        return LowRank(*learnable_factors(self.loadings, None))
+
+    def extra_repr(self) -> str:
+        return f"m={self.m}, rank={self.rank}"
+
+
+class LowRankCovariance(LowRankCorrelation):
+    """A learnable covariance matrix of low rank plus diagonal, which starts near the identity.
+
+    Args:
+        m: The number of components.
+        rank: The number of factors.
+
+    Example:
+        >>> round(tm.nn.LowRankCovariance(3, 1)().dense().trace().item(), 4)
+        3.0
+    """
+
+    def __init__(
+        self, m: int, rank: int, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
+        super().__init__(m, rank, device=device, dtype=dtype)
+        self.log_sd = torch.nn.Parameter(torch.zeros(self.m, device=device, dtype=dtype))
+
+    def reset_parameters(self) -> None:
+        """Draw new small loadings, and go back to variances of 1."""
+        super().reset_parameters()
+        torch.nn.init.zeros_(self.log_sd)
+
+    def forward(self) -> LowRank:
+        """The matrix."""
+        return LowRank(*learnable_factors(self.loadings, self.log_sd))
+
+
+class _ProbitLayer(torch.nn.Module):
+    validate = True  # for layers pickled in format 1, which have none of their own
+
+    def __init__(self, method: Method, validate: bool) -> None:
+        super().__init__()
+        read_method(method)
+        self.method = method
+        self.validate = read_flag("validate", validate)
+
+
+class _ProbitLoss(_ProbitLayer):
+    def __init__(self, reduction: str, method: Method, validate: bool) -> None:
+        super().__init__(method, validate)
+        self.reduction = read_choice("reduction", reduction, ("mean", "sum", "none"))
+
+    def _read(self, latent_mean: Any, sigma: Any, target: Any) -> Probit:
+        return Probit(latent_mean, sigma, target, read_method(self.method), self.validate)
+
+    def forward(self, latent_mean: TensorLike, sigma: MatrixLike, target: TensorLike) -> Tensor:
+        """Takes ``(..., m)``, ``(..., m, m)`` and labels or levels ``(..., m)``, NaN if missing."""
+        return self._read(latent_mean, sigma, target).loss(self.reduction)
+
+
+class MultivariateProbitLoss(_ProbitLoss):
+    """The negative log-likelihood of correlated 0/1 labels: 1 where the latent normal is above 0.
+
+    Args:
+        reduction: ``"mean"`` or ``"sum"`` over the rows, or ``"none"``.
+        method: How to compute probabilities, as for `pmnorm`.
+        validate: Raise for a bad row, or a gradient that does not exist. If False, they give NaN.
+
+    Example:
+        >>> loss = tm.nn.MultivariateProbitLoss()
+        >>> loss(torch.zeros(2, 2), torch.eye(2), torch.tensor([[1, 0], [1, math.nan]]))
+        tensor(1.0397)
+    """
+
+    def __init__(
+        self, reduction: str = "mean", *, method: Method = "auto", validate: bool = True
+    ) -> None:
+        super().__init__(reduction, method, validate)
+
+    def predict_proba(
+        self, latent_mean: TensorLike, sigma: MatrixLike, target: TensorLike | None = None
+    ) -> Tensor:
+        """Each label's probability of 1, ``(..., m)``, given those of `target` that are not NaN.
+
+        A known label gives its own value.
+
+        Example:
+            >>> sigma = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+            >>> tm.nn.MultivariateProbitLoss().predict_proba([0, 0], sigma, [1, math.nan])
+            tensor([1.0000, 0.6667])
+        """
+        return self._read(latent_mean, sigma, target).probabilities()
+
+
+class OrdinalProbitLoss(_ProbitLoss):
+    """The negative log-likelihood of correlated ordered levels, with learnable thresholds.
+
+    Every threshold is free, so the latent mean needs no intercept. They start where each level is
+    equally likely. Give this module's parameters to the optimiser.
+
+    Args:
+        n_levels: The number of levels of each outcome, at least 2.
+        reduction: ``"mean"`` or ``"sum"`` over the rows, or ``"none"``.
+        method: How to compute probabilities, as for `pmnorm`.
+        validate: Raise for a bad row, or a gradient that does not exist. If False, they give NaN.
+
+    Example:
+        >>> loss = tm.nn.OrdinalProbitLoss([3, 4])
+        >>> loss(torch.zeros(2), torch.eye(2), torch.tensor([0, 2])).detach()  # log 12
+        tensor(2.4849)
+    """
+
+    def __init__(
+        self,
+        n_levels: Sequence[int],
+        reduction: str = "mean",
+        *,
+        method: Method = "auto",
+        validate: bool = True,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(reduction, method, validate)
+        levels = n_levels.tolist() if hasattr(n_levels, "tolist") else n_levels
+        if not isinstance(levels, (list, tuple, range)):
+            raise TypeError(f"n_levels must have one entry per outcome, and is {n_levels!r}")
+        if not 0 < len(levels) <= MAX_STRUCTURED_DIMENSION:
+            raise ValueError(
+                f"n_levels must have 1 to {MAX_STRUCTURED_DIMENSION} entries, and has {len(levels)}"
+            )
+        self.n_levels = tuple(read_integer("n_levels", n, 2, _MAX_LEVELS) for n in levels)
+        m, gaps = len(levels), sum(n - 2 for n in self.n_levels)
+        self.first_threshold = torch.nn.Parameter(torch.empty(m, device=device, dtype=dtype))
+        self.log_gaps = torch.nn.Parameter(torch.empty(gaps, device=device, dtype=dtype))
+        self.reset_parameters()
+        self._drop_empty_gradient()
+
+    def reset_parameters(self) -> None:
+        """Make each level equally likely."""
+        cuts = {
+            n: torch.special.ndtri(torch.arange(1, n, dtype=torch.float64, device="cpu") / n)
+            for n in set(self.n_levels)
+        }
+        log_gaps = {n: cut.diff().log() for n, cut in cuts.items()}
+        first = torch.stack([cuts[n][0] for n in self.n_levels])
+        gaps = torch.cat([log_gaps[n] for n in self.n_levels])
+        # Rounded here, since the parameters' device may have no float64.
+        with torch.no_grad():
+            self.first_threshold.copy_(first.to(self.first_threshold.dtype))
+            self.log_gaps.copy_(gaps.to(self.log_gaps.dtype))
+
+    @property
+    def thresholds(self) -> list[Tensor]:
+        """For each outcome, its ``n - 1`` increasing thresholds."""
+        rows = padded_thresholds(self.first_threshold, self.log_gaps, self.n_levels).unbind()
+        return [row[: n - 1] for row, n in zip(rows, self.n_levels, strict=True)]
+
+    def _read(self, latent_mean: Any, sigma: Any, target: Any) -> Probit:
+        probit = super()._read(latent_mean, sigma, target)
+        probit.set_thresholds(self.first_threshold, self.log_gaps, self.n_levels)
+        return probit
+
+    def _drop_empty_gradient(self) -> None:
+        """Binary outcomes have no gaps, and torch cannot clip an empty gradient by its maximum."""
+        if self.log_gaps.numel() == 0 and self.log_gaps.requires_grad:
+            self.log_gaps.register_post_accumulate_grad_hook(lambda p: setattr(p, "grad", None))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._drop_empty_gradient()
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        state_metadata(destination, prefix)["n_levels"] = self.n_levels
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:  # type: ignore[override]
+        stored, errors = tuple(metadata.get("n_levels", self.n_levels)), rest[-1]
+        if stored == self.n_levels:
+            super()._load_from_state_dict(state, prefix, metadata, *rest)
+        else:
+            errors.append(f"{prefix}log_gaps is for n_levels={stored}, and not for {self.n_levels}")
+
+    def predict_proba(
+        self, latent_mean: TensorLike, sigma: MatrixLike, target: TensorLike | None = None
+    ) -> Tensor:
+        """The probability of each level, given the levels of `target` that are not NaN.
+
+        The shape is ``(..., m, max(n_levels))``, with 0 past an outcome's last level. A known
+        outcome has 1 at its own level.
+
+        Example:
+            >>> loss = tm.nn.OrdinalProbitLoss([2, 4])
+            >>> loss.predict_proba(torch.zeros(2), torch.eye(2), [1, math.nan]).detach()
+            tensor([[0.0000, 1.0000, 0.0000, 0.0000],
+                    [0.2500, 0.2500, 0.2500, 0.2500]])
+        """
+        return self._read(latent_mean, sigma, target).probabilities()
+
+    def extra_repr(self) -> str:
+        return f"n_levels={self.n_levels}"
+
+
+class MultinomialProbit(_ProbitLayer):
+    """A `log_softmax` with correlated noise: the log-probability that each utility is the greatest.
+
+    A utility of ``-inf`` is an alternative that is not offered. Alternatives with the same utility
+    and the same noise share their probability, and the first of them takes the gradient.
+
+    Args:
+        method: How to compute probabilities, as for `pmnorm`.
+        validate: Raise for a bad row, or a gradient that does not exist. If False, they give NaN.
+
+    Example:
+        >>> layer, utility = tm.nn.MultinomialProbit(), torch.tensor([0.0, 0.0, 1.0])
+        >>> layer(utility, torch.eye(3)).exp()
+        tensor([0.1831, 0.1831, 0.6337])
+        >>> layer(utility, torch.eye(3), choice=2).exp()
+        tensor(0.6337)
+    """
+
+    def __init__(self, *, method: Method = "auto", validate: bool = True) -> None:
+        super().__init__(method, validate)
+
+    def forward(
+        self, utility: TensorLike, sigma: MatrixLike, choice: TensorLike | None = None
+    ) -> Tensor:
+        """Takes ``(..., k)`` and ``(..., k, k)``, and gives ``(..., k)``.
+
+        With `choice`, indices of shape ``(...)``, gives that alternative's alone, at 1 / k of the
+        cost.
+        """
+        return log_choice_probabilities(
+            utility, sigma, choice, read_method(self.method), self.validate
+        )

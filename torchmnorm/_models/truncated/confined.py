@@ -6,24 +6,23 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchmnorm._inputs.layout import Layout
-from torchmnorm._models.normal import Model
-from torchmnorm._ops.truncated.draws import truncated_mode
-from torchmnorm._runtime.operator import is_eager
+from torchmnorm._models.normal import Normal
+from torchmnorm._numerics.masks import nan_entries
+from torchmnorm._ops.truncated.draws import TruncatedMode
 from torchmnorm._runtime.rows import by_row
-from torchmnorm._structures.censored import sweep_by_pattern
+from torchmnorm._structures.patterns import sweep_by_pattern
 
 
 class Confined:
     """For the members that need the matrix written out. Results are in float64."""
 
-    def __init__(self, model: Model, lower: Tensor, upper: Tensor) -> None:
+    def __init__(self, model: Normal, lower: Tensor, upper: Tensor) -> None:
         self.dense = model.matrix.dense()
         self.checks = model.checks
-        self.mean = model.full_mean() if model.mean is None else model.mean
+        self.mean = model.mean()
         self.lower = lower
         self.upper = upper
 
@@ -32,9 +31,8 @@ class Confined:
 
     def boxes(self, layout: Layout) -> tuple[Any, ...]:
         """The arguments that the operators share."""
-        rows = [layout.rows(vector) for vector in (self.lower, self.upper, self.mean)]
         options = self.dense.bits, self.checks.validate, self.checks.names("upper")
-        return *rows, layout.matrices, layout.index, *options
+        return *layout.vectors, layout.matrices, layout.index, *options
 
     def detached_boxes(self, layout: Layout) -> tuple[Any, ...]:
         """The same without gradients, and with every row of `lower`."""
@@ -56,19 +54,9 @@ class Confined:
     def detached_mode(self) -> Tensor:
         """NaN in a bad row."""
         layout = self.layout()
-        return layout.restore(truncated_mode(*self.detached_boxes(layout)))
+        return layout.restore(TruncatedMode(*self.detached_boxes(layout)).call()[0])
 
     def bad_rows(self, result: Tensor) -> Tensor | None:
         """`(..., 1)`, from a kernel's result; None if there is no such row."""
-        bad = self.checks.nan_entries(result)
+        bad = nan_entries(result, self.checks)
         return None if bad is None else bad[..., :1]
-
-
-def is_everywhere(mask: Tensor) -> bool:
-    """Whether a mask is known to be all true, so that the work for the rest can be skipped."""
-    return is_eager(mask) and bool(mask.all())
-
-
-def cleaned(tensor: Tensor, bad: Tensor | None) -> Tensor:
-    """In float64, with zeros in the bad rows, which then spoil no shared gradient."""
-    return tensor.double() if bad is None else torch.where(bad, 0, tensor.double())

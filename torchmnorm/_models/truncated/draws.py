@@ -8,17 +8,20 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmnorm._inputs.layout import Layout, apply_matrix
-from torchmnorm._models.truncated.confined import Confined, cleaned, is_everywhere
-from torchmnorm._ops.linalg.matrices import square_root
-from torchmnorm._ops.truncated.draws import truncated_reparameterize, truncated_sample
+from torchmnorm._inputs.layout import Layout
+from torchmnorm._models.truncated.confined import Confined
+from torchmnorm._numerics.masks import guarded, may_hold
+from torchmnorm._ops.linalg.matrices import SquareRoot
+from torchmnorm._ops.linalg.products import apply_matrix
+from torchmnorm._ops.truncated.draws import Reparameterize, TruncatedSample
 from torchmnorm._runtime.rows import TRUSTED
 
 
 def _exact_draws(confined: Confined, layout: Layout, count: int) -> tuple[Tensor, Tensor]:
     """`(count, rows, m)`, and each row's seed."""
     seeds = torch.randint(2**62, (layout.n,), device=layout.matrices.device)
-    return truncated_sample(*confined.detached_boxes(layout), seeds, count).transpose(0, 1), seeds
+    (draws,) = TruncatedSample(*confined.detached_boxes(layout), seeds, count).call()
+    return draws.transpose(0, 1), seeds
 
 
 def sample(confined: Confined, shape: Sequence[int], batch: Sequence[int]) -> Tensor:
@@ -33,22 +36,22 @@ def rsample(confined: Confined, shape: Sequence[int], batch: Sequence[int]) -> T
     if shape:
         layout = confined.layout((*shape, *batch))
         seeds = (seeds + torch.arange(count, device=seeds.device)[:, None]).flatten()
-    draws = truncated_reparameterize(draws.flatten(0, 1), seeds, *confined.boxes(layout))
+    (draws,) = Reparameterize(draws.flatten(0, 1), seeds, *confined.boxes(layout)).call()
     draws, bounded = layout.restore(draws), confined.bounded()
-    return draws if is_everywhere(bounded) else _with_free_components(confined, draws, bounded)
+    return _with_free_components(confined, draws, bounded) if may_hold(~bounded) else draws
 
 
 def _with_free_components(confined: Confined, draws: Tensor, bounded: Tensor) -> Tensor:
     """Given the bounded components, the free ones are normal: their regression, plus a Cholesky
     factor times noise that stays the same."""
     bad, swept = confined.bad_rows(draws), confined.swept(bounded)[0]
-    x, mean = cleaned(draws, bad), cleaned(confined.mean, bad)
+    x, mean = guarded(bad, draws.double()), guarded(bad, confined.mean.double())
     centre = mean + apply_matrix(swept, torch.where(bounded, x - mean, 0))
     identity = torch.eye(swept.shape[-1], dtype=torch.float64, device=swept.device)
     # The sweep of a bad matrix is zero.
     kept = bounded | ~(swept.diagonal(0, -2, -1) > 0)
     layout = Layout(torch.where(kept[..., :, None] | kept[..., None, :], identity, swept))
-    root, _ = square_root(layout.matrices, TRUSTED, validate=False, names=confined.checks.names())
+    root, _ = SquareRoot(layout.matrices, TRUSTED, False, confined.checks.names()).call()
     root = layout.restore(root)
     inverse = torch.linalg.solve_triangular(root.detach(), identity, upper=False)
     noise = apply_matrix(inverse, torch.where(bounded, 0, x - centre).detach())

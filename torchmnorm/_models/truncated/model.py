@@ -1,46 +1,115 @@
-"""The truncated probability of a box: that of its overlap with the support, over the support's."""
+"""A normal model confined to a box."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmnorm._methods import Method
-from torchmnorm._models.normal import Model
+from torchmnorm._inputs.arguments import Reader, broadcast_batches
+from torchmnorm._methods import BoxMethod
+from torchmnorm._models.base import Model
+from torchmnorm._models.normal import Normal
+from torchmnorm._models.truncated import draws, moments
+from torchmnorm._models.truncated.confined import Confined
+from torchmnorm._runtime.report import SWAPPED
+from torchmnorm._structures import BoxRequest
 
 
 def _within(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return torch.where(x <= lower, lower.double(), torch.where(x >= upper, upper.double(), x))
 
 
-def log_share(
-    model: Model,
-    box: tuple[Tensor, Tensor],
-    part: Sequence[Tensor | None],
-    method: Method,
-    *,
-    complement: bool = False,
-    name: str = "upper",
-) -> Tensor:
-    """The log of the share of the box's probability that lies in `part`, or outside it."""
-    lower = torch.full_like(box[0], -math.inf) if part[0] is None else part[0]
-    upper = torch.full_like(box[1], math.inf) if part[1] is None else part[1]
-    is_reversed = lower > upper
-    model.require(~is_reversed.any(-1), "lower is above upper in row {row}; are the two swapped?")
-    lower, upper = _within(lower, *box), _within(upper, *box)
-    lower = torch.where(is_reversed, math.nan, lower)
-    if complement:
-        log_p = _log_outside(model, box, (lower, upper), method)
-    else:
-        log_p = model.box(lower, upper, method, log=True, name=name)[0]
-    return (log_p - model.box(*box, method, log=True)[0]).clamp(max=0)
+class Truncated(Model):
+    def __init__(self, normal: Normal, lower: Tensor, upper: Tensor, method: BoxMethod) -> None:
+        self.normal = normal
+        self.matrix = normal.matrix
+        self.lower = lower
+        self.upper = upper
+        self.method = method
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        limits = {"lower": self.lower.shape[:-1], "upper": self.upper.shape[:-1]}
+        return broadcast_batches({"loc and the matrix": self.normal.batch, **limits})
+
+    def check(self) -> None:
+        self.normal.check_loc()
+        self.matrix.check_regular("cannot be truncated")
+        message = "lower must be below upper, and neither NaN; see row {row}"
+        self.checks.require((self.lower < self.upper).all(-1), message)
+
+    def _log_mass(self) -> Tensor:
+        return self.normal.box(self.lower, self.upper, BoxRequest(self.method))[0]
+
+    def density(
+        self, x: Tensor, *, log: bool, name: str = "x", dtype: torch.dtype | None = None
+    ) -> Tensor:
+        """A point on a limit stays inside when both are rounded to the `dtype` that it came in."""
+        log_mass = self._log_mass()
+        inside, dtype = self.normal.density(x, log=True, name=name) - log_mass, dtype or x.dtype
+        outside = ((x < self.lower.to(dtype)) | (x > self.upper.to(dtype))).any(-1)
+        value = torch.where(outside & ~inside.isnan(), -math.inf, inside)
+        return value if log else value.exp()
+
+    def box(
+        self, lower: Tensor | None, upper: Tensor | None, request: BoxRequest
+    ) -> tuple[Tensor, Any]:
+        """The probability of the box's overlap with the support, over the support's."""
+        support = self.lower, self.upper
+        lower = torch.full_like(self.lower, -math.inf) if lower is None else lower
+        upper = torch.full_like(self.upper, math.inf) if upper is None else upper
+        is_reversed = lower > upper
+        self.checks.require(~is_reversed.any(-1), SWAPPED)
+        part = (
+            torch.where(is_reversed, math.nan, _within(lower, *support)),
+            _within(upper, *support),
+        )
+        if request.complement:
+            log_p = _log_outside(self.normal, support, part, self.method)
+        else:
+            log_p = self.normal.box(*part, BoxRequest(self.method, name=request.name))[0]
+        log_share = (log_p - self._log_mass()).clamp(max=0)
+        return log_share if request.log else log_share.exp(), None
+
+    def confined(self) -> Confined:
+        return Confined(self.normal, self.lower, self.upper)
+
+    def expansion(self) -> moments.Expansion:
+        return moments.Expansion(self.confined(), self.method)
+
+    def draw(
+        self,
+        reader: Reader,
+        shape: Sequence[int],
+        batch: Sequence[int],
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        return draws.rsample(self.confined(), shape, batch)
+
+    def detached_draw(self, shape: Sequence[int], batch: Sequence[int]) -> Tensor:
+        """The same draws, for less."""
+        return draws.sample(self.confined(), shape, batch)
+
+    def mode(self) -> Tensor:
+        return moments.mode(self.confined())
+
+    def mean(self) -> Tensor:
+        return self.expansion().mean()
+
+    def covariance(self) -> Tensor:
+        return self.expansion().covariance()
+
+    def entropy(self) -> Tensor:
+        expansion = self.expansion()
+        return expansion.cross_entropy(expansion)
 
 
 def _log_outside(
-    model: Model, box: tuple[Tensor, Tensor], part: tuple[Tensor, Tensor], method: Method
+    model: Normal, box: tuple[Tensor, Tensor], part: tuple[Tensor, Tensor], method: BoxMethod
 ) -> Tensor:
     """The rest of the box is the disjoint boxes in which component j is the first to leave the
     part, downwards or upwards. Their sum keeps the digits that a difference would lose."""
@@ -58,7 +127,7 @@ def _log_outside(
         pieces(inner_low, low, inner_high, low),
         pieces(inner_high, inner_low, high, high),
     )
-    terms = model.box(lower, upper, method, log=True)[0].movedim(0, -1).contiguous()
+    terms = model.box(lower, upper, BoxRequest(method))[0].movedim(0, -1).contiguous()
     # Neither an empty sum nor a bad row may send NaN back through the sum.
     top = terms.detach().amax(-1)
     total = torch.where(top.isfinite()[..., None], terms, 0).logsumexp(-1)

@@ -2,7 +2,7 @@
 
 The bounded components are x = anchor + stretch * u. The anchor has the mode's value and `stretch`
 is 1, and both move with the limits so that the box of u stays where it is. Then u follows an
-exponential family, which `truncated_expectation` integrates and differentiates. The free
+exponential family, which `TruncatedExpectation` integrates and differentiates. The free
 components follow by regression.
 """
 
@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmnorm._inputs.checks import with_nan
-from torchmnorm._inputs.layout import apply_matrix
 from torchmnorm._methods import GHK, Method
-from torchmnorm._models.truncated.confined import Confined, cleaned, is_everywhere
-from torchmnorm._ops.truncated.expectation import truncated_expectation
+from torchmnorm._models.truncated.confined import Confined
+from torchmnorm._numerics.masks import guarded, may_hold, with_nan
+from torchmnorm._ops.linalg.products import apply_matrix
+from torchmnorm._ops.truncated.expectation import TruncatedExpectation
 from torchmnorm._runtime.rows import symmetric
 
 _LEAST_DRAWS = 2**14
@@ -39,7 +39,7 @@ def mode(confined: Confined) -> Tensor:
     at_lower = point == confined.lower
     binds = at_lower | (point == confined.upper)
     limit = torch.where(binds, torch.where(at_lower, confined.lower, confined.upper), 0).double()
-    mean = cleaned(confined.mean, confined.bad_rows(point))
+    mean = guarded(confined.bad_rows(point), confined.mean.double())
     centre = mean + apply_matrix(confined.swept(binds)[0], torch.where(binds, limit - mean, 0))
     return point + _motion(torch.where(binds, limit, centre))
 
@@ -65,9 +65,9 @@ class Expansion:
         bad = self.bad = confined.bad_rows(point)
         bounded = self._bounded = confined.bounded()
         self._swept, self._log_determinant = confined.swept(bounded)
-        self._mean = cleaned(confined.mean, bad)
-        limits = cleaned(confined.lower, bad), cleaned(confined.upper, bad)
-        anchor, self._stretch = _frame(*limits, cleaned(point, bad))
+        self._mean = guarded(bad, confined.mean.double())
+        limits = guarded(bad, confined.lower.double()), guarded(bad, confined.upper.double())
+        anchor, self._stretch = _frame(*limits, guarded(bad, point.double()))
 
         # On the bounded components the sweep is minus their precision, so this is the slope of
         # their log density; on the free ones it is their regression.
@@ -83,24 +83,24 @@ class Expansion:
         quadratic = (0.5 * self._swept * _outer(stretch, stretch)).expand(*layout.batch, m, m)
         natural = pad(torch.cat([linear, quadratic], -2), (1, 0))
         bad = None if self.bad is None else self.bad[..., None]
-        natural = cleaned(natural, bad).reshape(layout.n, m + 1, m + 1)
+        natural = guarded(bad, natural.double()).reshape(layout.n, m + 1, m + 1)
         options = method if isinstance(method, GHK) else GHK()
-        products, log_volume = truncated_expectation(
+        products, log_volume = TruncatedExpectation(
             natural,
             natural.new_empty(layout.n, 0, m + 1, m + 1),
             layout.rows(point, every=True),
             *self._confined.detached_boxes(layout),
             max(options.n_sim or 0, _LEAST_DRAWS),
             options.seed,
-            pathwise=False,
-        )
-        log_volume = cleaned(layout.restore(log_volume)[..., None], self.bad)[..., 0]
-        return cleaned(layout.restore(products), bad), log_volume
+            False,
+        ).call()
+        log_volume = guarded(self.bad, layout.restore(log_volume)[..., None].double())[..., 0]
+        return guarded(bad, layout.restore(products).double()), log_volume
 
     def _offset(self) -> Tensor:
         """The mean less the anchor."""
         offset = self._stretch * self._products[..., 0, 1:]
-        if is_everywhere(self._bounded):
+        if not may_hold(~self._bounded):
             return offset
         return torch.where(self._bounded, offset, apply_matrix(self._swept, offset))
 
@@ -108,7 +108,7 @@ class Expansion:
         first, bounded = self._products[..., 0, 1:], self._bounded
         central = self._products[..., 1:, 1:] - _outer(first, first)
         covariance = symmetric(central) * _outer(self._stretch, self._stretch)
-        if is_everywhere(bounded):
+        if not may_hold(~bounded):
             return covariance
         identity = torch.eye(bounded.shape[-1], dtype=torch.float64, device=covariance.device)
         regression = torch.where(bounded[..., :, None], identity, self._swept)[..., None, :, :]

@@ -1,77 +1,112 @@
-"""The box probability operator and its gradient."""
+"""The probability of a box, for the normal and for Student's t, under any structure."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchmnorm._methods.base import Curvature
-from torchmnorm._ops.box.closed_form import closed_form
-from torchmnorm._ops.box.differences import weighted_curvature
-from torchmnorm._ops.box.kernel import ARGUMENTS, INPUTS, method_of, request_of, run_box_kernel
-from torchmnorm._ops.box.smooth_ghk import smooth_ghk_gradients
-from torchmnorm._runtime.derivatives import GradientOperator, ValueOperator
-from torchmnorm._runtime.operator import Arguments, Gradients, Outputs, doubles
+from torchmnorm._ops.box.arguments import BoxOperator
+from torchmnorm._ops.box.closed_form import check_size, closed_form
+from torchmnorm._ops.box.differences import curvature
+from torchmnorm._ops.box.scale import log_mixture
+from torchmnorm._runtime.derivatives import along
+from torchmnorm._runtime.extension import run_kernel
+from torchmnorm._runtime.limits import AUTO_QUADRATURE, MAX_CLOSED_FORM
+from torchmnorm._runtime.operator import Direction, Gradients, Outputs, doubles, operator
+from torchmnorm._runtime.report import Report
+from torchmnorm._runtime.rows import by_row
+
+# The columns of the second output.
+ERROR, RULE, DOUBTFUL = range(3)
+# A formula for Student's t holds about this many nodes of each row.
+_NODES = 64
 
 
-class ProbabilityGradient(GradientOperator):
-    """`known` is the forward pass's result, which spares quadrature computing it again."""
+@operator("box_probability", outputs=2)
+class BoxProbability(BoxOperator):
+    """Gives each row's value, and if `error` asks for them, the three columns above.
 
-    schema = (
-        f"probability_gradient(Tensor weight, Tensor known, bool[] wanted, {ARGUMENTS}) "
-        "-> (Tensor, Tensor, Tensor, Tensor)"
-    )
-    inputs = INPUTS
-    extra_rows = ("weight", "known")
-    differentiable = ("weight", *inputs)
+    With a `df`, X = mean + (Z + delta) / S, where df S^2 is chi-squared.
+    """
 
-    @classmethod
-    def compute(cls, a: Arguments, *outputs: Tensor) -> None:
-        method, request, m = method_of(a), request_of(a), a.sigma.shape[-1]
-        routing = method._gradient_routing(m, request)
+    lower: Tensor | None
+    upper: Tensor | None
+    mean: Tensor | None
+    delta: Tensor | None = None
+    df: Tensor | None = None
+    error: bool = False
+    warn: bool = True
+    precise: bool = False
+
+    differentiable = ("lower", "upper", "mean", "delta", "df", "sigma")
+
+    def allocate(self) -> Outputs:
+        n = self.count_rows()
+        return doubles(self.sigma, n), doubles(self.sigma, n, 3 * self.error)
+
+    def kernel(self, n: int, *rest: Any, gradient: bool = False) -> Report | None:
+        """`rest` are the kernel's arguments from `value` on."""
+        routing = self.routing(precise=self.precise, gradient=gradient)
+        vectors = self.lower, self.upper, self.mean, self.delta, self.df
+        wishes = self.log, self.complement, self.precise
+        statuses = run_kernel("box", n, *vectors, *self.for_kernel(routing), *wishes, *rest)
+        if statuses is None:
+            return None
+        report = Report(statuses)
+        if self.warn:
+            self.announce(report)
+        else:
+            report.raise_fault(self.arguments())
+        return report
+
+    def compute(self, outputs: Outputs) -> None:
+        value, columns = outputs
+        error = torch.empty_like(value) if self.error else None
+        report = self.kernel(value.shape[0], value, error)
+        if error is not None:
+            columns[:, ERROR] = error
+            columns[:, RULE] = 0 if report is None else report.rules
+            columns[:, DOUBTFUL] = 0 if report is None else report.doubts != 0
+
+    def gradients(self, weight: Tensor, known: Any, outputs: Sequence[Tensor | None]) -> None:
         # Quadrature's gradient must not be divided by a simulated estimate of P.
-        same_rules = routing.quadrature_limit == method._value_routing(m, request).quadrature_limit
-        run_box_kernel(
-            a,
-            a.weight.shape[0],
-            routing,
-            weight=a.weight,
-            known=a.known.contiguous() if same_rules else None,
-            gradients=[out if wish else None for out, wish in zip(outputs, a.wanted, strict=True)],
-        )
+        same = self.routing(gradient=True).quadrature_limit == self.routing().quadrature_limit
+        known = known.contiguous() if same and known is not None else None
+        self.kernel(weight.shape[0], None, None, weight, known, False, *outputs, gradient=True)
 
-    @classmethod
-    def formulas(cls, a: Arguments, with_sigma: bool) -> Gradients:
-        if method_of(a)._curvature(a.sigma.shape[-1]) is Curvature.SMOOTH_GHK and not a.complement:
-            return smooth_ghk_gradients(a)
-        return closed_form(a, with_sigma=with_sigma)
+    def differentiate(
+        self, weight: Tensor, known: Any, directions: list[Direction], wanted: list[str]
+    ) -> Gradients:
+        m = self.sigma.shape[1]
+        most = MAX_CLOSED_FORM if self.is_written_out else AUTO_QUADRATURE
+        exact = m <= most and self.decoded_method()._is_exact(m)
+        if len(directions) == 1 and self.df is None and not exact:
+            return curvature(self, weight, directions[0], wanted)
+        return super().differentiate(weight, known, directions, wanted)
 
-    @classmethod
-    def _hessian_times(cls, a: Arguments, directions: dict[str, Tensor], names: list[str]) -> Any:
-        if method_of(a)._curvature(a.sigma.shape[-1]) is Curvature.DIFFERENCES:
-            return weighted_curvature(a, directions, names)
-        return super()._hessian_times(a, directions, names)
+    def formula(self, known: Any, order: int) -> Tensor:
+        log_p = log_mixture(self)
+        return log_p if self.log else log_p.exp()
 
+    def slope(self, weight: Tensor, known: Any, direction: Direction, order: int) -> Tensor:
+        if self.df is not None:
+            return super().slope(weight, known, direction, order)
+        check_size(self.sigma.shape[1])
+        sigma = self.unpacked().written_out()
+        gradients = closed_form(self, sigma, with_sigma="sigma" in direction)
+        others = {name: tangent for name, tangent in direction.items() if name != "sigma"}
+        slope = (weight * along(gradients, others, None)).sum() if others else sigma.new_zeros(())
+        if "sigma" in direction:
+            # The chain rule to the packed form is linear, so its own gradient takes a tangent on.
+            unit = torch.zeros_like(sigma, requires_grad=True)
+            (packed,) = torch.autograd.grad(sigma, self.sigma, unit, create_graph=True)
+            (change,) = torch.autograd.grad(packed, unit, direction["sigma"], create_graph=True)
+            terms = gradients["sigma"] * by_row(change, self.index)
+            slope = slope + (weight * terms.sum((1, 2))).sum()
+        return slope
 
-class Probability(ValueOperator):
-    """Gives the value and its error bound, which is empty unless `error` asks for it."""
-
-    schema = f"probability({ARGUMENTS}) -> (Tensor, Tensor)"
-    differentiable = INPUTS
-    gradient = ProbabilityGradient
-
-    @classmethod
-    def allocate(cls, a: Arguments) -> Outputs:
-        n = cls.rows(a)
-        return doubles(a.sigma, n), doubles(a.sigma, n if a.error else 0)
-
-    @classmethod
-    def compute(cls, a: Arguments, *outputs: Tensor) -> None:
-        value, error = outputs
-        routing = method_of(a)._value_routing(a.sigma.shape[-1], request_of(a))
-        run_box_kernel(a, value.shape[0], routing, values=(value, error if a.error else None))
-
-
-ProbabilityGradient.register()
-Probability.register()
+    def entries_per_row(self) -> int:
+        return super().entries_per_row() + (0 if self.df is None else _NODES * self.sigma.shape[1])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmnorm._inputs.layout import apply_matrix
+from torchmnorm._ops.linalg.products import apply_matrix
 
 LEAST_NOISE = 2.0**-53  # kLeastNoise in csrc/lowrank/tuning.h
 
@@ -28,15 +28,6 @@ def unpack(packed: Tensor) -> tuple[Tensor, Tensor]:
 def product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right`, with the same bits in any batch."""
     return apply_matrix(left[..., None, :, :], right.mT).mT
-
-
-def written_out(factor: Tensor, diag: Tensor) -> Tensor:
-    return product(factor, factor.mT) + torch.diag_embed(diag)
-
-
-def chain_to_factors(for_sigma: Tensor, factor: Tensor) -> Tensor:
-    """The packed gradient for F and D, from the symmetric one for sigma."""
-    return pack(2 * product(for_sigma, factor), for_sigma.diagonal(0, -2, -1))
 
 
 def noise_sd(factor: Tensor, diag: Tensor) -> Tensor:

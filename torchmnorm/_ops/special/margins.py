@@ -2,42 +2,43 @@
 
 from __future__ import annotations
 
-import enum
-import functools
-from collections.abc import Iterable, Sequence
-from typing import Any
+import dataclasses
+from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torchmnorm._inputs.arguments import broadcast_batches
-from torchmnorm._runtime.extension import run_kernel
-from torchmnorm._runtime.operator import Arguments, Gradients, Operator, Outputs, doubles, replace
+from torchmnorm._runtime.extension import kernel_enum
+from torchmnorm._runtime.operator import (
+    Cotangents,
+    Direction,
+    Gradients,
+    Operator,
+    Outputs,
+    doubles,
+    operator,
+)
+from torchmnorm._runtime.rows import total
 
-# These mirror csrc/api/margins.h.
-Kind = enum.IntEnum("Kind", "GAMMA POISSON NEGATIVE_BINOMIAL BINOMIAL", start=0)
-_MAX_ORDER = 4
+Kind = kernel_enum("MarginKind")
+_MAX_ORDER = 4  # as in csrc/api/special.h
 
 _INPUTS = ("count", "shape", "log_scale")
 # Where the derivatives of one order's outputs lie among those of the next.
 _SLOPES = {"shape": slice(None, -1), "log_scale": slice(1, None)}
 
 
-def _total(terms: Iterable[Tensor]) -> Tensor:
-    """The order of torch's own sum over a leading axis depends on a row's place in the batch."""
-    return functools.reduce(torch.add, terms)
-
-
-def aligned_for_batch(a: Arguments, names: Sequence[str], batched: set[str]) -> Arguments:
+def aligned_for_batch(call: Operator, names: Sequence[str], batched: set[str]) -> Operator:
     """Gives the `batched` arguments axes of length 1, so that `vmap`'s leads when all broadcast."""
-    rank = max(getattr(a, name).ndim - (name in batched) for name in names)
+    rank = max(getattr(call, name).ndim - (name in batched) for name in names)
     aligned = {}
     for name in batched:
-        tensor = getattr(a, name)
+        tensor = getattr(call, name)
         aligned[name] = tensor[(slice(None), *[None] * (rank + 1 - tensor.ndim))]
-    return replace(a, **aligned)
+    return call.changed(aligned)
 
 
+@operator("margin_scores", outputs=3)
 class MarginScores(Operator):
     """The scores of P(X < x) and P(X <= x) and the log mass at x: see csrc/math/scores.h.
 
@@ -45,53 +46,50 @@ class MarginScores(Operator):
     is taken j times in `log_scale`, and the other times in `shape`.
     """
 
-    schema = (
-        "margin_scores(Tensor count, Tensor shape, Tensor log_scale, int kind, int order) "
-        "-> (Tensor, Tensor, Tensor)"
-    )
+    count: Tensor
+    shape: Tensor
+    log_scale: Tensor
+    kind: int
+    order: int
+
     differentiable = tuple(_SLOPES)
 
-    @classmethod
-    def allocate(cls, a: Arguments) -> Outputs:
-        if a.order > _MAX_ORDER:
+    def allocate(self) -> Outputs:
+        if self.order > _MAX_ORDER:
             raise NotImplementedError(
                 f"derivatives of a gamma or count margin go up to order {_MAX_ORDER}"
             )
-        batch = broadcast_batches({name: getattr(a, name).shape for name in _INPUTS})
-        return tuple(doubles(a.log_scale, a.order + 1, *batch) for _ in range(3))
+        batch = broadcast_batches({name: getattr(self, name).shape for name in _INPUTS})
+        return tuple(doubles(self.log_scale, self.order + 1, *batch) for _ in range(3))
 
-    @classmethod
-    def compute(cls, a: Arguments, *outputs: Tensor) -> None:
-        columns = (getattr(a, name).expand(outputs[0].shape[1:]).reshape(-1) for name in _INPUTS)
-        run_kernel("margin_scores", a.kind, *columns, a.order, *outputs)
+    def compute(self, outputs: Outputs) -> None:
+        columns = (getattr(self, name).expand(outputs[0].shape[1:]).reshape(-1) for name in _INPUTS)
+        self.run("margin_scores", self.kind, *columns, self.order, *outputs)
 
-    @classmethod
-    def kept(cls, outputs: Outputs) -> Sequence[Tensor | None]:
-        return ()
+    def _next_order(self) -> Outputs:
+        return dataclasses.replace(self, order=self.order + 1).call()
 
-    @classmethod
-    def pull(
-        cls, a: Arguments, outputs: Outputs, cotangents: Sequence[Any], needed: list[str]
-    ) -> Gradients:
-        pairs = zip(cotangents, cls.call(replace(a, order=a.order + 1)), strict=True)
+    def vjp(self, saved: Outputs, cotangents: Cotangents, needed: list[str]) -> Gradients:
+        pairs = zip(cotangents, self._next_order(), strict=True)
         used = [(cotangent, slopes) for cotangent, slopes in pairs if cotangent is not None]
-        totals = {name: _total(c * slopes[_SLOPES[name]] for c, slopes in used) for name in needed}
+        totals = {name: total(c * slopes[_SLOPES[name]] for c, slopes in used) for name in needed}
         return {
-            name: _total(total.unbind(0)).sum_to_size(getattr(a, name).shape)
-            for name, total in totals.items()
+            name: total(each.unbind(0)).sum_to_size(getattr(self, name).shape)
+            for name, each in totals.items()
         }
 
-    @classmethod
-    def push(cls, a: Arguments, outputs: Outputs, tangents: dict[str, Tensor]) -> Sequence[Any]:
+    def jvp(self, outputs: Outputs, tangents: Direction) -> Sequence[Tensor | None]:
         return [
-            _total(tangent * slopes[_SLOPES[name]] for name, tangent in tangents.items())
-            for slopes in cls.call(replace(a, order=a.order + 1))
+            total(tangent * slopes[_SLOPES[name]] for name, tangent in tangents.items())
+            for slopes in self._next_order()
         ]
 
-    @classmethod
-    def batch(cls, a: Arguments, size: int, batched: set[str]) -> Outputs:
-        outputs = cls.call(aligned_for_batch(a, _INPUTS, batched))
+    def vmap(self, size: int, batched: set[str]) -> Outputs:
+        outputs = aligned_for_batch(self, _INPUTS, batched).call()
         return tuple(output.movedim(1, 0) for output in outputs)
 
 
-margin_scores = MarginScores.register()
+def margin_scores(
+    count: Tensor, shape: Tensor, log_scale: Tensor, kind: int, order: int
+) -> Outputs:
+    return MarginScores(count, shape, log_scale, kind, order).call()

@@ -2,63 +2,69 @@
 
 from __future__ import annotations
 
-import enum
+import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchmnorm._runtime.extension import run_kernel
-from torchmnorm._runtime.operator import Arguments, Gradients, Operator, Outputs, doubles
+from torchmnorm._numerics.special import LOG_SQRT_2PI
+from torchmnorm._runtime.extension import kernel_enum
+from torchmnorm._runtime.operator import (
+    Cotangents,
+    Direction,
+    Gradients,
+    Operator,
+    Outputs,
+    doubles,
+    operator,
+)
 
-LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 SQRT_2PI = math.sqrt(2 * math.pi)
-
-# Mirrors Special in csrc/api.h.
-Special = enum.IntEnum("Special", "EXP LOG CDF LOG_CDF SCALED_TAIL QUANTILE LOG_QUANTILE", start=0)
+Special = kernel_enum("Special")
 
 
 def log_normal_pdf(x: Tensor) -> Tensor:
     return -0.5 * x * x - LOG_SQRT_2PI
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class _Elementwise(Operator):
+    x: Tensor
+
     differentiable = ("x",)
-    function: ClassVar[Special]
+    function: ClassVar[int]
 
     @staticmethod
     def slope(x: Tensor, y: Tensor) -> Tensor:
         raise NotImplementedError
 
-    @classmethod
-    def allocate(cls, a: Arguments) -> Outputs:
-        return (doubles(a.x, *a.x.shape),)
+    def allocate(self) -> Outputs:
+        return (doubles(self.x, *self.x.shape),)
+
+    def compute(self, outputs: Outputs) -> None:
+        self.run("special", self.function, self.x.reshape(-1), outputs[0])
 
     @classmethod
-    def compute(cls, a: Arguments, *outputs: Tensor) -> None:
-        run_kernel("special", cls.function, a.x.reshape(-1), outputs[0])
+    def saved(cls, outputs: Outputs) -> Sequence[Tensor | None]:
+        return outputs
 
-    @classmethod
-    def pull(
-        cls, a: Arguments, outputs: Outputs, cotangents: Sequence[Any], needed: list[str]
-    ) -> Gradients:
-        return {"x": cotangents[0] * cls.slope(a.x, outputs[0])}
+    def vjp(self, saved: Outputs, cotangents: Cotangents, needed: list[str]) -> Gradients:
+        return {"x": cotangents[0] * self.slope(self.x, saved[0])}
 
-    @classmethod
-    def push(cls, a: Arguments, outputs: Outputs, tangents: dict[str, Tensor]) -> Sequence[Any]:
-        return [tangents["x"] * cls.slope(a.x, outputs[0])]
+    def jvp(self, outputs: Outputs, tangents: Direction) -> Sequence[Tensor | None]:
+        return [tangents["x"] * self.slope(self.x, outputs[0])]
 
-    @classmethod
-    def batch(cls, a: Arguments, size: int, batched: set[str]) -> Outputs:
-        return cls.call(a)
+    def vmap(self, size: int, batched: set[str]) -> Outputs:
+        return self.call()
 
 
+@operator("scaled_tail")
 class ScaledTail(_Elementwise):
     """Phi(-x) exp(x^2 / 2), for x >= 0."""
 
-    schema = "scaled_tail(Tensor x) -> Tensor"
     function = Special.SCALED_TAIL
 
     @staticmethod
@@ -66,10 +72,10 @@ class ScaledTail(_Elementwise):
         return x * y - 1 / SQRT_2PI
 
 
+@operator("log_cdf")
 class LogCdf(_Elementwise):
     """log Phi(x). The slope of torch's `log_ndtr` loses its digits far in the left tail."""
 
-    schema = "log_cdf(Tensor x) -> Tensor"
     function = Special.LOG_CDF
 
     @staticmethod
@@ -79,10 +85,10 @@ class LogCdf(_Elementwise):
         return torch.where(left, far, torch.where(left, 0, log_normal_pdf(x) - y).exp())
 
 
+@operator("log_quantile")
 class LogQuantile(_Elementwise):
     """Phi^-1(exp(x)), for x <= log(1/2)."""
 
-    schema = "log_quantile(Tensor x) -> Tensor"
     function = Special.LOG_QUANTILE
 
     @staticmethod
@@ -90,9 +96,16 @@ class LogQuantile(_Elementwise):
         return SQRT_2PI * scaled_tail(-y)
 
 
-scaled_tail = ScaledTail.register()
-log_cdf = LogCdf.register()
-log_quantile = LogQuantile.register()
+def scaled_tail(x: Tensor) -> Tensor:
+    return ScaledTail(x).call()[0]
+
+
+def log_cdf(x: Tensor) -> Tensor:
+    return LogCdf(x).call()[0]
+
+
+def log_quantile(x: Tensor) -> Tensor:
+    return LogQuantile(x).call()[0]
 
 
 def score_of_tail(log_tail: Tensor, right: Tensor) -> Tensor:

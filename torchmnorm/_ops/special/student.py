@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmnorm._inputs.arguments import broadcast_batches
+from torchmnorm._numerics.special import LOG_SQRT_2PI
 from torchmnorm._ops.special.margins import aligned_for_batch
-from torchmnorm._ops.special.normal import LOG_SQRT_2PI
 from torchmnorm._runtime import transforms
-from torchmnorm._runtime.extension import run_kernel
-from torchmnorm._runtime.operator import Arguments, Gradients, Operator, Outputs, doubles
+from torchmnorm._runtime.operator import (
+    Cotangents,
+    Direction,
+    Gradients,
+    Operator,
+    Outputs,
+    doubles,
+    operator,
+)
+from torchmnorm._runtime.rows import total
 
-_MAX_ORDER = 4  # kMaxStudentOrder in csrc/api.h
+_MAX_ORDER = 4  # kMaxStudentOrder in csrc/api/special.h
 NORMAL_DF = 1e30  # from here on, t is normal to the last digit
 
 
@@ -49,45 +56,46 @@ def _slope_in_t(t: Tensor, df: Tensor, order: int) -> Tensor:
     return transforms.grad(lambda df: _slope_in_t(t, df, order - 1).sum())(df)
 
 
+@operator("student_log_cdf")
 class StudentLogCdf(Operator):
     """The `order`-th derivative in `df` of log P(T <= t), for t <= 0. The arguments broadcast."""
 
-    schema = "student_log_cdf(Tensor t, Tensor df, int order) -> Tensor"
+    t: Tensor
+    df: Tensor
+    order: int
+
     differentiable = ("t", "df")
 
-    @classmethod
-    def allocate(cls, a: Arguments) -> Outputs:
-        if a.order > _MAX_ORDER:
+    def allocate(self) -> Outputs:
+        if self.order > _MAX_ORDER:
             raise NotImplementedError(f"derivatives in df go up to order {_MAX_ORDER}")
-        return (doubles(a.t, *broadcast_batches({"t": a.t.shape, "df": a.df.shape})),)
+        return (doubles(self.t, *broadcast_batches({"t": self.t.shape, "df": self.df.shape})),)
 
-    @classmethod
-    def compute(cls, a: Arguments, *outputs: Tensor) -> None:
-        t, df = (tensor.expand_as(outputs[0]).reshape(-1) for tensor in (a.t, a.df))
-        run_kernel("student", t, df, a.order, *outputs)
+    def compute(self, outputs: Outputs) -> None:
+        t, df = (tensor.expand_as(outputs[0]).reshape(-1) for tensor in (self.t, self.df))
+        self.run("student", t, df, self.order, *outputs)
 
-    @staticmethod
-    def _slope(a: Arguments, output: Tensor, name: str) -> Tensor:
+    def _slope(self, output: Tensor, name: str) -> Tensor:
         if name == "df":
-            return student_log_cdf(a.t, a.df, a.order + 1)
-        if a.order == 0:
-            return (student_log_pdf(a.t, a.df) - output).exp()
-        return _slope_in_t(a.t, a.df, a.order)
+            return student_log_cdf(self.t, self.df, self.order + 1)
+        if self.order == 0:
+            return (student_log_pdf(self.t, self.df) - output).exp()
+        return _slope_in_t(self.t, self.df, self.order)
 
     @classmethod
-    def pull(
-        cls, a: Arguments, outputs: Outputs, cotangents: Sequence[Any], needed: list[str]
-    ) -> Gradients:
-        totals = {name: cotangents[0] * cls._slope(a, outputs[0], name) for name in needed}
-        return {name: total.sum_to_size(getattr(a, name).shape) for name, total in totals.items()}
+    def saved(cls, outputs: Outputs) -> Sequence[Tensor | None]:
+        return outputs
 
-    @classmethod
-    def push(cls, a: Arguments, outputs: Outputs, tangents: dict[str, Tensor]) -> Sequence[Any]:
-        return [sum(t * cls._slope(a, outputs[0], name) for name, t in tangents.items())]
+    def vjp(self, saved: Outputs, cotangents: Cotangents, needed: list[str]) -> Gradients:
+        totals = {name: cotangents[0] * self._slope(saved[0], name) for name in needed}
+        return {name: each.sum_to_size(getattr(self, name).shape) for name, each in totals.items()}
 
-    @classmethod
-    def batch(cls, a: Arguments, size: int, batched: set[str]) -> Outputs:
-        return cls.call(aligned_for_batch(a, cls.differentiable, batched))
+    def jvp(self, outputs: Outputs, tangents: Direction) -> Sequence[Tensor | None]:
+        return [total(t * self._slope(outputs[0], name) for name, t in tangents.items())]
+
+    def vmap(self, size: int, batched: set[str]) -> Outputs:
+        return aligned_for_batch(self, self.differentiable, batched).call()
 
 
-student_log_cdf = StudentLogCdf.register()
+def student_log_cdf(t: Tensor, df: Tensor, order: int) -> Tensor:
+    return StudentLogCdf(t, df, order).call()[0]

@@ -1,0 +1,152 @@
+// Reads rows into the space of their factors, and writes what FactorSolver finds.
+#include "lowrank/structure.h"
+
+#include "lowrank/solver.h"
+
+namespace tmn::TMN_TARGET::lowrank {
+namespace {
+
+class FactorRows final : public RowSolver {
+ public:
+  FactorRows(const BoxJob& job, const GhkOptions& draws, const Points& points,
+             const Runtime& runtime)
+      : job_(job),
+        rank_(job.columns - 1),
+        // The pass for the values always takes the bound, to warn if that is large.
+        solver_(job.solver, draws, points, !wants_gradients(job), runtime) {}
+
+  void solve(const Row* rows, int count, Results& results) override {
+    for (int k = 0; k < count; ++k) {
+      if (solve(rows[k], results)) continue;
+      for (; k < count; ++k) results.decline(rows[k]);
+    }
+  }
+
+ private:
+  // Gives false for a row that the dense rules do better.
+  bool solve(const Row& row, Results& results) {
+    copy(row_.components.reserve(row.count), row.components, row.count);
+    row_.count = row.count;
+    row_.read(job_.boxes, row.index, rank_, least_width(job_));
+    if (row_.empty) {
+      results.put_empty(row);
+      return true;
+    }
+    const bool slopes_only = wants_gradients(job_) && job_.log && !job_.value;
+    Estimate estimate = job_.complement ? solver_.outside(row_) : solver_.inside(row_, slopes_only);
+    if (solver_.is_handed_over()) return false;
+    // The pass for the values has raised their doubts already.
+    if (wants_gradients(job_)) estimate.doubts = 0;
+    estimate.rule = solver_.rule();
+    const RowGradient to = results.put(row, estimate);
+    if (to.weight == 0) return true;
+    results.add_doubts(row, solver_.differentiate(row_, scores_));
+    add_gradient(to);
+    return true;
+  }
+
+  void add_gradient(const RowGradient& to) const {
+    const double weight = to.weight * solver_.scale();
+    for (int64_t k = 0; k < row_.count; ++k) {
+      const int64_t i = row_.components[k], block = k / kLanes;
+      const int lane = int(k % kLanes);
+      const double inverse_sd = row_.inverse_sd[block][lane], scale = weight * inverse_sd;
+      const Scores::Block& scores = scores_.blocks[block];
+      if (to.lower) to.lower[i] -= scale * scores.at_low[lane];
+      if (to.upper) to.upper[i] += scale * scores.at_high[lane];
+      if (to.mean) to.mean[i] += scale * scores.shift[lane];
+      if (!to.sigma) continue;
+      double* loadings = to.sigma + i * (rank_ + 1);
+      for (int64_t a = 0; a < rank_; ++a) loadings[a] += scale * scores_.slopes[block][a][lane];
+      loadings[rank_] += 0.5 * scale * inverse_sd * scores.excess[lane];
+    }
+  }
+
+  const BoxJob& job_;
+  const int64_t rank_;
+  FactorSolver solver_;
+  FactorRow row_;
+  Scores scores_;
+};
+
+GhkOptions for_factors(GhkOptions draws) {
+  draws.draws = min(draws.draws, kMaxFactorDraws);
+  draws.max_draws = min(draws.max_draws, kMaxFactorDraws);
+  return draws;
+}
+
+class FactorStructure final : public Structure {
+ public:
+  FactorStructure(const BoxJob& job, const Runtime& runtime)
+      : sigma_(job.boxes.sigma),
+        m_(job.boxes.m),
+        rank_(job.columns - 1),
+        draws_(for_factors(job.ghk)),
+        verdicts_(sigma_, m_, rank_, runtime),
+        points_(draws_, rank_ + kUnionAxes) {}
+
+  const Verdicts& verdicts() const override { return verdicts_; }
+
+  void variances(int64_t matrix, double* result) const override {
+    for (int64_t i = 0; i < m_; ++i)
+      result[i] = shared(matrix, i, i) + entry(sigma_, matrix, i, rank_);
+  }
+
+  void write_out(const Row& row, double* block) const override {
+    for (int64_t a = 0; a < row.count; ++a) {
+      for (int64_t b = 0; b <= a; ++b) {
+        block[a * row.count + b] = shared(row.matrix, row.components[a], row.components[b]);
+        block[b * row.count + a] = block[a * row.count + b];
+      }
+      // With any less noise, the block would be singular to the dense rules.
+      double& variance = block[a * row.count + a];
+      const double noise = entry(sigma_, row.matrix, row.components[a], rank_);
+      variance += max(noise, 1e-15 * double(row.count) * variance);
+    }
+  }
+
+  void chain(const Row& row, const double* d_block, double* d_packed) const override {
+    for (int64_t a = 0; a < row.count; ++a) {
+      const double* d_row = d_block + a * row.count;
+      double* to = d_packed + row.components[a] * (rank_ + 1);
+      for (int64_t b = 0; b < row.count; ++b) {
+        for (int64_t k = 0; k < rank_; ++k) {
+          to[k] += 2 * d_row[b] * entry(sigma_, row.matrix, row.components[b], k);
+        }
+      }
+      to[rank_] += d_row[a];
+    }
+  }
+
+  Schedule schedule(const BoxJob&, int64_t count, const Runtime&) const override {
+    return {.grain = rows_per_task(m_, count)};
+  }
+
+  RowSolver* new_solver(const BoxJob& job, Threads, const Runtime& runtime) const override {
+    return new FactorRows(job, draws_, points_, runtime);
+  }
+
+ private:
+  // Entry (i, j) of F F'.
+  double shared(int64_t matrix, int64_t i, int64_t j) const {
+    double sum = 0;
+    for (int64_t k = 0; k < rank_; ++k) {
+      sum = fma(entry(sigma_, matrix, i, k), entry(sigma_, matrix, j, k), sum);
+    }
+    return sum;
+  }
+
+  const Matrices& sigma_;
+  const int64_t m_, rank_;
+  const GhkOptions draws_;
+  const FactorVerdicts verdicts_;
+  const Points points_;
+};
+
+}  // namespace
+
+Structure* new_structure(const BoxJob& job, const Runtime& runtime) {
+  return new FactorStructure(job, runtime);
+}
+
+}  // namespace tmn::TMN_TARGET::lowrank

@@ -1,0 +1,56 @@
+// The tuned numbers of the rule over the scale and of the quantiles.
+#pragma once
+
+#include "api/box.h"
+#include "simd/pack.h"
+
+namespace tmn::TMN_TARGET::student {
+
+// By a row's number of bounded components, since the normal's accuracy goes by that too.
+struct Tolerance {
+  double up_to_three, up_to_five, above;
+
+  // `finest` caps it, for a method that is asked for more than its default.
+  double at(int64_t bounded, double finest) const {
+    return min(bounded <= 3 ? up_to_three : bounded <= 5 ? up_to_five : above, finest);
+  }
+};
+
+// The relative error that the rule aims at: a tenth to a hundredth of the documented accuracy.
+constexpr Tolerance kRuleTolerance{1e-9, 1e-6, 2e-5};
+// How closely two rules must agree. The last is near the noise of the normal's own estimates.
+constexpr Tolerance kAgreement{2e-9, 2e-6, 3e-4};
+// A quantile's residual, in normal scores. One more secant step follows, and gains several digits.
+constexpr Tolerance kRootTolerance{1e-8, 1e-7, 3e-4};
+
+// The relative error that a job's method is asked to stay below.
+inline double finest_error(const BoxJob& job) {
+  if (job.quadrature_limit == kMaxQuadrature) return kAgreement.up_to_five;
+  return job.ghk.rtol > 0 ? job.ghk.rtol : kInf;
+}
+
+// The steps in log S lengthen by a factor e over this share of the left tail's length, but over no
+// less than kShortestStretch, and are doubled kStretchDelay such lengths into the tail. From a scan
+// of 500 random pairs, with correlations up to 1 - 1e-7, for df from 0.5 to 10: at a share of 1/10
+// the worst error began to grow.
+constexpr double kStretchShare = 1. / 9, kShortestStretch = 0.3, kStretchDelay = 1.5;
+
+// Taking an interval narrower than this, in units of its distance from the mean, as a difference of
+// two scaled limits would lose more than three digits.
+constexpr double kNarrow = 1e-3;
+
+// Nodes that together hold less of a row's sum than this raise no doubt: it is a third of the
+// documented error above five components.
+constexpr double kDoubtfulShare = 1e-3;
+
+// Bounds on the loops. A row that meets one is in doubt.
+constexpr int kMaxRootSteps = 200;
+constexpr int kMaxExtensions = 14;  // each may add twice the nodes of the last
+constexpr int kMaxBisections = 40, kMaxPanels = 512;
+
+// Rows go through the rule together, so that their nodes fill the vectors. The groups are small
+// enough to share among threads, and to keep each normal job's numbers within a few megabytes.
+constexpr int64_t kMaxGroup = 32, kJobEntries = 1 << 17;
+inline int64_t group_size(int64_t m) { return m <= 3 ? kMaxGroup : clamp_count(80 / m, 1, 16); }
+
+}  // namespace tmn::TMN_TARGET::student

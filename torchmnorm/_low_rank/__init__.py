@@ -1,1 +1,0 @@
-"""The operators behind `_structures/low_rank.py`."""

@@ -1,0 +1,1 @@
+"""From labels to boxes, and the probabilities of the unknown ones."""

@@ -1,0 +1,74 @@
+"""Pickles that hold a public name and plain, versioned state, whatever module a class is in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+FORMAT = 3
+State = dict[str, Any]
+Kind = TypeVar("Kind", bound=type)
+
+#: The classes that `restore` makes, and functions that give a class, by their stored names.
+CLASSES: dict[str, Any] = {}
+#: Each takes an object and a state of an earlier format, and gives that state in a later one.
+MIGRATIONS: list[Callable[[Any, State], State]] = []
+
+
+def restore(name: str, *fields: Any) -> Any:
+    """Make an object for a pickle to fill in. Pickles name this function in place of a class.
+
+    To open one by ``torch.load(weights_only=True)``, allow this beside the classes that it holds.
+
+    Example:
+        >>> import pickle
+        >>> b"restore" in pickle.dumps(tm.EP())
+        True
+    """
+    if name not in CLASSES:
+        raise ValueError(f"this torchmnorm has no {name}; the pickle may be from a later release")
+    kind = CLASSES[name]
+    if not isinstance(kind, type):
+        kind = kind(*fields)
+    return kind(*fields) if issubclass(kind, tuple) else kind.__new__(kind)
+
+
+restore.__module__ = "torchmnorm"
+
+
+def stored_by_name(kind: Kind) -> Kind:
+    """Makes the pickles of exactly this class name `restore`. A subclass keeps its own name."""
+
+    def reduce(self: Any, protocol: int) -> Any:
+        if type(self) is not kind:
+            return object.__reduce_ex__(self, max(protocol, 2))
+        if isinstance(self, tuple):
+            return restore, (kind.__name__, *self)
+        state = self.__getstate__() if hasattr(self, "__getstate__") else self.__dict__
+        return restore, (kind.__name__,), state
+
+    CLASSES[kind.__name__] = kind
+    kind.__reduce_ex__ = reduce  # type: ignore[method-assign, assignment]
+    return kind
+
+
+class Stored:
+    """A class whose attributes are plain: tensors, public objects and Python's own types."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("torchmnorm._"):
+            stored_by_name(cls)
+
+    def __getstate__(self) -> State:
+        return {**self.__dict__, "__format__": FORMAT}
+
+    def __setstate__(self, state: State) -> None:
+        state = dict(state)
+        stored_format = state.pop("__format__", None)
+        if stored_format is None:
+            for migrate in MIGRATIONS:
+                state = migrate(self, state)
+        elif stored_format > FORMAT:
+            raise ValueError(f"this pickle has format {stored_format}, from a later torchmnorm")
+        self.__dict__.update(state)

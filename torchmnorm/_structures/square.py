@@ -1,0 +1,48 @@
+"""What the forms that are one m x m matrix share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+from torch import Tensor
+from typing_extensions import Self
+
+from torchmnorm._inputs.checks import Checks
+from torchmnorm._inputs.layout import Layout
+from torchmnorm._ops.density import Density
+from torchmnorm._structures.base import BoxRequest, Structure
+
+
+class SquareForm(Structure):
+    """One `(..., m, m)` tensor, which came with `bits` of mantissa."""
+
+    AXES: ClassVar[dict[str, int]] = {"matrices": 2}
+
+    def __init__(self, matrices: Tensor, bits: int, checks: Checks) -> None:
+        self.matrices = matrices
+        self.bits = bits
+        self.checks = checks
+
+    @property
+    def size(self) -> int:
+        return self.matrices.shape[-1]
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.matrices.shape[:-2]
+
+    def with_tensors(self, tensors: dict[str, Tensor]) -> Self:
+        return type(self)(tensors["matrices"], self.bits, self.checks)
+
+    def censored(self, vectors: Sequence[Tensor], request: BoxRequest) -> Tensor:
+        return self.dense().censored(vectors, request)
+
+    def _density(
+        self, x: Tensor, mean: Tensor | None, log: bool, name: str, *, root: bool
+    ) -> Tensor:
+        """Takes the matrices as covariances, or with `root` as their Cholesky factors."""
+        layout, checks = Layout(self.matrices, x, mean), self.checks
+        rows = layout.vectors[0], layout.vectors[1], layout.matrices, layout.index
+        density = Density(*rows, root, self.bits, log, checks.validate, checks.names(name))
+        return layout.restore(density.call()[0])

@@ -1,1 +1,0 @@
-"""The integral over the scale S. `integrand` defines it, and `probability` is the way in."""

@@ -91,5 +91,5 @@ def chain_case(rng, m):
     for i in range(1, m):
         sigma[i, :i] = sigma[:i, i] = links[i - 1] * sigma[i - 1, :i]
     upper, order = np.linalg.cholesky(sigma) @ rng.normal(size=m), rng.permutation(m)
-    log_p = exact.markov_chain(upper, links)
+    log_p = exact.markov_chain(np.full(m, -np.inf), upper, links)["log_p"]
     return {"upper": upper[order], "sigma": sigma[np.ix_(order, order)], "log_p": log_p}

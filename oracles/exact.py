@@ -4,6 +4,9 @@ import itertools
 
 import numpy as np
 from flint import arb, ctx
+from scipy import optimize, stats
+
+from oracles import oracle
 
 FAR = 1e12  # stands in for infinity
 
@@ -62,14 +65,41 @@ def one_factor(lower, upper, loadings, diag):
     return {"log_p": log_p, "d_lower": sums[0], "d_upper": sums[1], "d_sigma": sums[2:]}
 
 
-def markov_chain(upper, links, nodes=200):
-    """log P(X <= upper) for unit variances and corr(X[i], X[i + 1]) = links[i], by filtering."""
+def markov_chain(lower, upper, links, nodes=200):
+    """log P and its gradient in the limits, for unit variances and corr(X[i], X[i + 1]) = links[i].
+
+    A forward and a backward filter. Each interval holds its nodes, and its two ends with no weight.
+    """
     t, w = np.polynomial.legendre.leggauss(nodes)
-    log_p, previous, mass = 0.0, np.zeros(1), np.ones(1)
-    for limit, link in zip(upper, [0.0, *links], strict=True):
-        half, sd = (limit + 10) / 2, np.sqrt(1 - link**2)
-        x = limit - half * (1 + t)
-        density = np.exp(-0.5 * ((x[:, None] - link * previous) / sd) ** 2) @ mass
-        mass = half * w * density / (sd * np.sqrt(2 * np.pi))
-        log_p, previous, mass = log_p + np.log(mass.sum()), x, mass / mass.sum()
-    return log_p
+    low, high = (np.clip(limit, -10, 10)[:, None] for limit in (lower, upper))
+    x, weight = low + (high - low) * np.r_[0, (1 + t) / 2, 1], (high - low) * np.r_[0, w / 2, 0]
+    moves, ahead, log_p, previous, mass = [], [], 0.0, np.zeros(1), np.ones(1)
+    for i, link in enumerate([0.0, *links]):
+        moves.append(stats.norm.pdf(x[i, :, None], link * previous, np.sqrt(1 - link**2)))
+        ahead.append(moves[i] @ mass)
+        total = weight[i] @ ahead[i]
+        log_p, previous, mass = log_p + np.log(total), x[i], weight[i] * ahead[i] / total
+    behind, ends = np.ones(nodes + 2), np.empty((len(x), 2))
+    for i in reversed(range(len(x))):
+        behind = behind / (weight[i] @ (ahead[i] * behind))
+        ends[i] = (ahead[i] * behind)[[0, -1]]
+        behind = (weight[i] * behind) @ moves[i]
+    return {"log_p": log_p, "d_lower": -ends[:, 0], "d_upper": ends[:, 1]}
+
+
+def bracket(lower, upper, mean, sigma):
+    """Bounds on log P for any box, from its point that is nearest to the mean.
+
+    Above: the half-space that holds the box, or one component's interval. Below: Jensen's
+    inequality for the uniform law on a small box about that point.
+    """
+    a, b, whiten = lower - mean, upper - mean, np.linalg.inv(np.linalg.cholesky(sigma))
+    nearest = optimize.lsq_linear(whiten, 0 * mean, (a, b), "bvls", 1e-15, max_iter=1000).x
+    sd, curvature = np.sqrt(np.diag(sigma)), (whiten**2).sum(0)
+    most = oracle.log_interval(a / sd, b / sd).min()
+    if ((a > 0) | (b < 0)).any():
+        most = min(most, stats.norm.logsf(np.linalg.norm(whiten @ nearest)))
+    step = 1 / (np.abs(whiten.T @ whiten @ nearest) + np.sqrt(curvature))
+    left, right = np.maximum(a, nearest - step), np.minimum(b, nearest + step)
+    density = stats.norm.logpdf(whiten @ (left + right) / 2) + np.log(np.diag(whiten))
+    return (density - curvature * (right - left) ** 2 / 24 + np.log(right - left)).sum(), most

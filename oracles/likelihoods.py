@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import special
 
+from oracles import exact
+
 MATRICES = ("Wishart", "autoregressive", "kernel")
 BOXES = ("labels", "ordinal cells", "CDFs")
 
@@ -43,3 +45,16 @@ def rows(seed, m, n, matrix, kind):
     sigmas = [correlation(rng, m, matrix) for _ in range(n)]
     lower, upper = zip(*(box(rng, sigma, kind) for sigma in sigmas), strict=True)
     return np.array(lower), np.array(upper), np.array(sigmas)
+
+
+def chain_order(sigma):
+    """The components of a shuffled chain, from one end to the other."""
+    size = np.abs(sigma)
+    return np.argsort(-size[size.min(1).argmin()])
+
+
+def autoregressive_truth(lower, upper, sigma):
+    """log P and its gradient in the limits, for one row with an autoregressive matrix."""
+    order = chain_order(sigma)
+    found = exact.markov_chain(lower[order], upper[order], sigma[order[:-1], order[1:]])
+    return found | {key: found[key][order.argsort()] for key in ("d_lower", "d_upper")}

@@ -3,9 +3,10 @@ import dataclasses
 import numpy as np
 import pytest
 import torch
+from scipy.stats import truncnorm
 
 import torchmnorm as tm
-from oracles import cases, errors, exact, gradient_error
+from oracles import cases, errors, exact, gradient_error, oracle
 from tests.helpers import INF, close, covariance, equicorrelated, leaves, mixed_box, randn
 
 pytestmark = pytest.mark.kernels
@@ -27,9 +28,29 @@ def test_own_points(points):
     assert errors(CASE, method=tm.GHK(points=points))[0] < 3e-3
 
 
-def test_points_on_the_edge_are_harmless():
-    method = tm.GHK(points=[[0.0] * 6, [1.0] * 6, [0.5] * 6])
-    assert np.isfinite(errors(CASE, method=method)).all()
+def plain_ghk(points, lower, upper, mean, sigma):
+    """The textbook's simulator, with the components in their own order."""
+    root, draws, weights = np.linalg.cholesky(sigma), np.zeros((len(points), len(mean))), 1
+    for i, u in enumerate(np.c_[points, np.full(len(points), 0.5)].T):
+        a, b = ((limit[i] - mean[i] - draws @ root[i]) / root[i, i] for limit in (lower, upper))
+        weights = weights * np.exp(oracle.log_interval(a, b))
+        draws[:, i] = np.where(u < 0.5, truncnorm.ppf(u, a, b), -truncnorm.ppf(1 - u, -b, -a))
+    return np.log(weights.mean())
+
+
+@pytest.mark.parametrize("edges", [[0, 1, 0.5], [0], [1]])
+def test_points_on_the_edge_count_as_the_nearest_inside(edges):
+    points = np.outer(edges, np.ones(6))
+    method = tm.GHK(points=points, ordering="none", tilt=False, gradient="pathwise")
+    lower, upper, mean, sigma = (CASE[name] for name in ("lower", "upper", "mean", "sigma"))
+    found = tm.pmnorm_grad(lower, upper, mean, sigma, log=True, method=method)
+
+    def expected(shift):
+        return plain_ghk(points.clip(2**-53, 1 - 2**-53), lower, upper, mean + shift, sigma)
+
+    close(found.value, expected(0), 1e-9)
+    close(found.mean, [(expected(h) - expected(-h)) / 2e-5 for h in 1e-5 * np.eye(7)], 1e-6)
+    assert np.isfinite(errors(CASE, method=tm.GHK(points=points))).all()
 
 
 @pytest.mark.parametrize("n_sim", [20, 100, 1000, 4096])

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchmnorm as tm
-from oracles import errors, families, oracle
+from oracles import errors, exact, families, oracle
 from tests.helpers import INF, close, equicorrelated, tensor
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -131,8 +131,16 @@ def test_hessian_keeps_the_plan(kind):
 @pytest.mark.kernels
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("m", [6, 9, 12])
-def test_wild_rows_stay_finite(m):
+def test_wild_rows_keep_to_their_bounds_and_symmetries(m):
     for seed in range(12):
         row = families.wild(seed, m)
         found = tm.pmnorm_grad(**row, log=True, method=tm.GHK(gradient="pathwise"))
-        assert all(t.isfinite().all() for t in (found.value, found.mean, found.sigma))
+        # With eigenvalues down to 1e-12, rounding leaves four digits.
+        least, most = exact.bracket(**row)
+        assert least * (1 + 1e-4) < found.value < most * (1 - 1e-4)
+        # Neither shifting nor scaling a component, with its limits, changes P.
+        places = tensor([row[name] for name in ("lower", "upper", "mean")]).nan_to_num(0, 0, 0)
+        shift = torch.stack([found.lower, found.upper, found.mean])
+        scale = torch.cat([shift * places, 2 * found.sigma * tensor(row["sigma"])])
+        for terms in (shift, scale):
+            assert terms.sum(0).abs().max() < 1e-4 * terms.abs().max()

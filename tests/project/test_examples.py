@@ -78,14 +78,37 @@ def test_docstrings(name):
     assert runner.tries > 0 and runner.failures == 0
 
 
+def shown_and_printed(text):
+    """Runs a page's blocks in order. Gives the comment after each `print`, and its output."""
+    shown, printed = {}, {}
+
+    def record(*values):
+        line = inspect.currentframe().f_back.f_lineno
+        printed.setdefault(line, []).extend(" ".join(map(str, values)).split())
+
+    names = {"__name__": "page", "print": record}
+    for block in re.finditer(r"```python\n(.*?)```", text, re.DOTALL):
+        code = "\n" * text.count("\n", 0, block.start(1)) + block[1]
+        for line, content in enumerate(code.splitlines(), 1):
+            if comment := re.fullmatch(r" *print\(.*\)  # (.*)", content):
+                shown[line] = comment[1].split()
+        exec(compile(code, "page", "exec"), names)
+    return shown, printed
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_pages(page, capsys):
-    """A page's blocks run in order. A comment after `print(...)` is what that line prints."""
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    exec(compile(code, page.name, "exec"), {"__name__": "page"})
-    printed = capsys.readouterr().out
-    expected = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
-    assert expected and all(line in printed for line in expected), printed
+def test_pages(page):
+    """Each `print(...)` has a comment on its line, which is all that it prints."""
+    shown, printed = shown_and_printed(page.read_text())
+    assert shown and printed == shown
+
+
+@pytest.mark.parametrize(
+    "code", ["print(0.5)  # 0", "print(1)  # 2\nprint(2)  # 1", "print(1)  # 1\nprint(1)"]
+)
+def test_a_wrong_page_is_noticed(code):
+    shown, printed = shown_and_printed(f"```python\n{code}\n```")
+    assert printed != shown
 
 
 def test_the_reference_names_everything():

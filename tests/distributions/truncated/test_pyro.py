@@ -1,5 +1,6 @@
 """The recipe of docs/torch.md, under the real Pyro."""
 
+import math
 import pickle
 import re
 from pathlib import Path
@@ -9,7 +10,8 @@ import pytest
 import torch
 
 import torchmnorm as tm
-from tests.helpers import INF, close, equicorrelated
+from oracles import oracle
+from tests.helpers import INF, close, equicorrelated, randn, tensor
 from torchmnorm._distributions.pyro_mixin import class_for_child
 
 pyro = pytest.importorskip("pyro")
@@ -86,9 +88,30 @@ def test_nuts_on_a_half_open_box(recipe):
     assert d.support.check(x).all() and ((x.mean(0) - d.mean).abs() < 1.5 * d.stddev).all()
 
 
+def test_the_probits_factor_is_its_likelihood(recipe):
+    labels, loc, loadings = tm.rmnorm(6, 0, SIGMA) > 0, randn(3), tensor([[0.8], [-0.5], [0.3]])
+    diag = 1 - loadings[:, 0] ** 2
+    root = torch.linalg.cholesky(loadings @ loadings.T + diag.diag())
+    model = pyro.condition(recipe.probit_model, {"loc": loc.requires_grad_(), "root": root})
+    trace = pyro.poutine.trace(model).get_trace(labels)
+    log_p, slope = trace.log_prob_sum(lambda name, _: name == "labels"), 0
+    (found,) = torch.autograd.grad(log_p, loc)
+    for row in labels:
+        lower, upper = (torch.where(row, *ends) - loc.detach() for ends in ((0, -INF), (INF, 0)))
+        truth = oracle.factor(*(t.numpy() for t in (lower, upper, loadings, diag)))
+        log_p, slope = log_p - truth["log_p"], slope - truth["d_lower"] - truth["d_upper"]
+    close(log_p, 0, 1e-9)
+    close(found, slope, 1e-8)
+
+
 @pytest.mark.parametrize("seed", [0, 1])
 def test_nuts_on_a_probit_with_an_lkj_prior(recipe, seed):
     labels = tm.rmnorm(40, [1, 0, -1], SIGMA) > 0
     pyro.set_rng_seed(seed)
-    loc = run_nuts(recipe.probit_model, labels, draws=5, warmup=15)["loc"]
-    assert loc[-1, 0] > 0 > loc[-1, 2]
+    loc = run_nuts(recipe.probit_model, labels, draws=20, warmup=15)["loc"]
+    # Each label alone gives a normal score and its standard error.
+    share = labels.double().mean(0)
+    score = torch.special.ndtri(share)
+    error = (2 * math.pi * share * (1 - share) / 40).sqrt() * (score.square() / 2).exp()
+    assert ((loc.mean(0) - score).abs() < 1.5 * error).all()
+    assert ((loc.std(0) / error).log().abs() < math.log(2.5)).all()

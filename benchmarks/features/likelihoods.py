@@ -16,6 +16,7 @@ from benchmarks import peers
 from benchmarks.report import duration, median_and_worst, ratio, save, table
 from benchmarks.workloads import Work, best_time, best_times, responses, with_gradient
 from oracles import families, likelihoods
+from oracles.hessian import chain as chain_hessian
 
 SIZES = (10, 25, 100)
 RESPONSES = [(levels, matrix) for levels in (2, 6) for matrix in ("factor", "chain")]
@@ -107,7 +108,6 @@ def error_against_time() -> str:
 
 
 def hessian() -> str:
-    """Its reference is the differences of a closed-form gradient from many draws."""
     rows, pairs = [], tuple(torch.tril_indices(10, 10, -1))
     for levels, n in ((2, 1), (6, 1), (2, 100), (6, 100)):
         work = responses(10, levels, "chain").first(n)
@@ -123,10 +123,10 @@ def hessian() -> str:
         seconds, unit = best_times(second, one_pass)
         error = ""
         if n == 1:
-            slope = torch.func.grad(partial(total, method=tm.GHK(4096, gradient="closed_form")))
-            exact = (
-                torch.stack([slope(h) - slope(-h) for h in 0.01 * torch.eye(45).double()]) / 0.02
-            )
+            order = likelihoods.chain_order(work.sigma.numpy())
+            limits = (limit[0].numpy()[order] for limit in (work.lower, work.x))
+            places = order.argsort()[np.array(pairs).T]
+            exact = torch.from_numpy(chain_hessian(*limits, 0.9, 0.6, places))
             error = f"{(second() - exact).abs().max() / exact.abs().max():.0e}"
         rows.append([f"{levels} levels", str(n), duration(seconds), f"{seconds / unit:.2g}", error])
     return table(["m = 10, chain", "rows", "time", "in passes of GHK", "error"], rows)
@@ -145,19 +145,25 @@ def _summary(found: Any, exact: dict[str, np.ndarray]) -> list[str]:
     ]
 
 
+def _stacked(truths: list[dict[str, Any]]) -> dict[str, np.ndarray]:
+    return {key: np.array([t[key] for t in truths]) for key in ("log_p", "d_lower", "d_upper")}
+
+
 def _responses(m: int, matrix: str) -> list[str]:
     cases = [families.responses(seed, m, 10, 2 + 4 * (seed % 2), matrix) for seed in range(6)]
     truths = [case["truth"](row) for case in cases for row in range(10)]
     lower, upper = (np.vstack([case[key] for case in cases]) for key in ("lower", "upper"))
     sigma = np.repeat([case["sigma"] for case in cases], 10, 0)
     found = tm.pmnorm_grad(lower, upper, None, sigma, log=True, return_error=True)
-    keys = ("log_p", "d_lower", "d_upper")
-    return _summary(found, {key: np.array([truth[key] for truth in truths]) for key in keys})
+    return _summary(found, _stacked(truths))
 
 
 def _others(m: int, matrix: str, kind: str) -> list[str]:
     lower, upper, sigma = likelihoods.rows(7, m, {10: 60, 25: 30, 100: 8}[m], matrix, kind)
     at = partial(tm.pmnorm_grad, lower, upper, None, sigma, log=True, wrt=["lower", "upper"])
+    if matrix == "autoregressive":
+        truths = map(likelihoods.autoregressive_truth, lower, upper, sigma)
+        return _summary(at(return_error=True), _stacked(list(truths)))
     drawn = at(method=tm.GHK(2**16, seed=1, gradient="pathwise"))
     exact = {"log_p": drawn.value, "d_lower": drawn.lower, "d_upper": drawn.upper}
     exact = {key: tensor.numpy() for key, tensor in exact.items()}

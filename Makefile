@@ -7,7 +7,9 @@ SOURCES := $(shell find csrc -type f)
 CXX_FILES := $(SOURCES) tests/native/driver.cpp
 TARGETS = $$($(PYTHON) -c "from torchmnorm import _C; print(*_C.supported_targets()[:-1])")
 STRICT := -Wall -Wextra -Werror
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4
+# Inductor need not try out the compiler, which has just built the kernels for this CPU.
+PYTEST := OMP_NUM_THREADS=1 TORCHINDUCTOR_VEC_ISA_OK=1 \
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
 
 .PHONY: demo test build lint format sanitize portability install-check wild bench accuracy examples \

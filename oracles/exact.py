@@ -1,6 +1,7 @@
 """Oracles for what oracle.py cannot reach. They share no method with the library."""
 
 import itertools
+import math
 
 import numpy as np
 from flint import arb, ctx
@@ -28,7 +29,7 @@ def one_factor(lower, upper, loadings, diag):
         return a, b, (((near / root2).erfc() - (far / root2).erfc()) / 2).mid()
 
     def log_integrand(f):
-        return (sum(section(i, f)[2].log() for i in range(m)) - f * f / 2).mid()
+        return (math.prod(section(i, f)[2] for i in range(m)).log() - f * f / 2).mid()
 
     left, right = arb(-1e7), arb(1e7)
     for _ in range(130):
@@ -48,10 +49,11 @@ def one_factor(lower, upper, loadings, diag):
     for (x0, h0), (x1, h1) in itertools.pairwise(zip(cuts, heights, strict=True)):
         for node, node_weight in rule if max(h0, h1) > -70 else ():
             f = ((x0 + x1) / 2 + (x1 - x0) / 2 * node).mid()
-            weight = node_weight * (x1 - x0) / 2 * (log_integrand(f) - peak).exp()
+            sections = [section(i, f) for i in range(m)]
+            height = math.prod(mass for _, _, mass in sections) * (-f * f / 2 - peak).exp()
+            weight = node_weight * (x1 - x0) / 2 * height.mid()
             terms = np.zeros((4, m))
-            for i in range(m):
-                a, b, mass = section(i, f)
+            for i, (a, b, mass) in enumerate(sections):
                 at_a, at_b = ((-z * z / 2).exp() / (root2pi * mass * sd[i]) for z in (a, b))
                 terms[:, i] = [
                     float(v) for v in (-at_a, at_b, at_a - at_b, (a * at_a - b * at_b) / sd[i])

@@ -1,3 +1,4 @@
+import functools
 import math
 
 import mpmath as mp
@@ -33,8 +34,12 @@ def pgn(x, *coefficients):
     root = [1, *coefficients]
     terms = [(a * b, i + j) for i, a in enumerate(root) for j, b in enumerate(root)]
 
+    @functools.cache
     def beyond(n, v):
-        return 2 ** mp.mpf(n / 2 - 1) * mp.gammainc(mp.mpf(n + 1) / 2, v * v / 2) / mp.sqrt(mp.pi)
+        """The integral of t^n times the normal density above |v|, by parts."""
+        if n == 0:
+            return mp.ncdf(-abs(v))
+        return abs(v) ** (n - 1) * mp.npdf(v) + (n > 1 and (n - 1) * beyond(n - 2, v))
 
     def moment(k):
         return sum(2 * d * beyond(n + k, 0) for d, n in terms if (n + k) % 2 == 0)

@@ -1,8 +1,12 @@
 """What users stored with a release opens, whole, and gives the results that it gave then."""
 
+import functools
+import io
 import json
 import pickle
 import re
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
@@ -12,7 +16,8 @@ import torch
 from tests.helpers import close
 from tests.releases import samples
 
-RELEASES = sorted(path.parent for path in Path(samples.__file__).parent.glob("*/schemas.json"))
+STORE = Path(samples.__file__).parent
+RELEASES = sorted(path.parent for path in STORE.glob("*/schemas.json"))
 PICKLES = [
     pytest.param(folder, name, content, id=f"{folder.name}-{name}")
     for folder in RELEASES
@@ -21,30 +26,66 @@ PICKLES = [
 each_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
 
 
+@functools.cache
+def stored_results(folder):
+    return torch.load(folder / "results.pt")
+
+
+def load_public(content):
+    class Unpickler(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.split(".")[0] == "torchmnorm":
+                assert "._" not in f"{module}.{name}"
+            return super().find_class(module, name)
+
+    return Unpickler(io.BytesIO(content)).load()
+
+
 def assert_same(found, expected, tolerance):
     for a, b in zip(found, expected, strict=True):
         assert a.dtype == b.dtype
         close(a, b, max(tolerance, 1e-6 if b.dtype == torch.float32 else 0))
 
 
-@pytest.mark.parametrize(("folder", "name", "content"), PICKLES)
-def test_pickle(folder, name, content):
-    item = pickle.loads(content)
-    expected = torch.load(folder / "results.pt")[name]
+def assert_as_stored(folder, name, found):
     # A simulated estimate may move within its error.
-    tolerance = 1e-4 if "ghk" in name else 1e-8
-    assert_same(samples.exercise(item), expected, tolerance)
-    assert_same(samples.exercise(pickle.loads(pickle.dumps(item))), expected, tolerance)
+    tolerance = 1e-4 if "ghk" in name or name == "program" else 1e-8
+    assert_same(found, stored_results(folder)[name], tolerance)
 
 
 @each_release
-def test_exported_program(folder):
-    program = torch.export.load(folder / "program.pt2")
-    targets = {str(node.target) for node in program.graph.nodes}
-    for name in json.loads((folder / "schemas.json").read_text()):
-        assert f"torchmnorm.{name}.default" in targets
-    found = program.module()(*samples.program_inputs())
-    assert_same(found, torch.load(folder / "results.pt")["program"], 1e-4)
+def test_everything_opens_in_a_fresh_process(folder, tmp_path):
+    command = [sys.executable, "-m", "tests.compat.open_release", folder, tmp_path / "found.pt"]
+    subprocess.run(command, cwd=Path(__file__).parents[2], check=True, timeout=600)
+    found = torch.load(tmp_path / "found.pt")
+    assert found.keys() == stored_results(folder).keys()
+    for name, results in found.items():
+        assert_as_stored(folder, name, results)
+
+
+@pytest.mark.parametrize(("folder", "name", "content"), PICKLES)
+def test_an_old_pickle_is_stored_anew_under_public_names(folder, name, content):
+    again = load_public(pickle.dumps(pickle.loads(content)))
+    assert_as_stored(folder, name, samples.exercise(again))
+
+
+def test_new_pickles_hold_public_names_only():
+    for name, item in samples.objects().items():
+        expected = samples.exercise(item)  # first, so that whatever it caches is there to leak
+        again = load_public(pickle.dumps(item))
+        assert type(again).__name__ == type(item).__name__, name
+        assert_same(samples.exercise(again), expected, 0)
+
+
+@pytest.mark.parametrize("path", sorted(STORE.glob("*/states.pt")), ids=lambda p: p.parent.name)
+def test_state_dicts(path):
+    layers, states = samples.objects(), torch.load(path)
+    assert any(states.values())
+    for name, state in states.items():
+        for parameter in layers[name].parameters():
+            parameter.detach().zero_()
+        layers[name].load_state_dict(state)
+        assert_as_stored(path.parent, name, samples.exercise(layers[name]))
 
 
 @each_release

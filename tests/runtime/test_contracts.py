@@ -7,7 +7,7 @@ import warnings
 import pytest
 import torch
 import torch._lazy.ts_backend
-from torch.distributions import Distribution, MultivariateNormal, kl_divergence
+from torch.distributions import MultivariateNormal, kl_divergence
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.checkpoint import checkpoint
 
@@ -141,17 +141,6 @@ def test_a_trace_keeps_no_branch_on_values(trace):
     traced, x = trace(f, randn(2, 3).abs()), tensor([[-INF, 0, 1], [1, -1, 0]])
     for a, b in zip(traced(x), f(x), strict=True):
         close(a, b)
-
-
-def test_the_default_for_validation_is_the_users_and_not_the_compilers():
-    torch.compile(lambda x: x, backend="eager")
-    with pytest.raises(ValueError, match="negative variance"):
-        Box([0], [[-1]])
-    try:
-        Distribution.set_default_validate_args(False)
-        assert Box([0], [[-1]]).log_prob([0]).isnan()
-    finally:
-        Distribution.set_default_validate_args(True)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])

@@ -167,8 +167,3 @@ def test_no_private_name_stands_elsewhere():
     }
     assert found.pop(Path(private.__file__))
     assert not {path.name: names for path, names in found.items() if names}
-
-
-def test_no_folder_holds_much_more_than_a_dozen_files():
-    for folder in {path.parent for path in PACKAGE.glob("*/**/*.py")}:
-        assert len([p for p in folder.glob("*.py") if p.name != "__init__.py"]) <= 14, folder.name

@@ -27,6 +27,77 @@ class TestLowRank(Conformance):
         return factor / sd[..., None], diag / sd**2
 
 
+class TestDiagonal(Conformance):
+    faults = ((0, -1, "negative|positive"),)
+
+    def parameters(self, m, *batch):
+        return (variances(*batch, m),)
+
+    def build(self, variance):
+        return tm.Diagonal(variance)
+
+    def written_out(self, variance):
+        return variance.diag_embed()
+
+    def standardised(self, sd, variance):
+        return (variance / sd**2,)
+
+
+class TestDiagonalPlusDiagonal(Conformance):
+    def parameters(self, m, *batch):
+        return variances(*batch, m), variances(*batch, m)
+
+    def build(self, first, second):
+        return tm.Diagonal(first) + tm.Diagonal(second)
+
+    def written_out(self, first, second):
+        return (first + second).diag_embed()
+
+    def standardised(self, sd, first, second):
+        return first / sd**2, second / sd**2
+
+
+class TestLowRankPlusDiagonal(Conformance):
+    def parameters(self, m, *batch):
+        return variances(*batch, m), 0.8 * randn(*batch, m, 1), variances(*batch, m)
+
+    def build(self, variance, factor, diag):
+        return tm.LowRank(factor, diag) + tm.Diagonal(variance)
+
+    def written_out(self, variance, factor, diag):
+        return factor @ factor.mT + (diag + variance).diag_embed()
+
+    def standardised(self, sd, variance, factor, diag):
+        return variance / sd**2, factor / sd[..., None], diag / sd**2
+
+
+class TestScalarPlusLowRank(Conformance):
+    def parameters(self, m, *batch):
+        return (0.8 * randn(*batch, m, 1),)
+
+    def build(self, factor):
+        return tm.Diagonal(0.5) + tm.LowRank(factor, 0.25)
+
+    def written_out(self, factor):
+        return factor @ factor.mT + 0.75 * torch.eye(factor.shape[-2])
+
+
+class TestLowRankPlusLowRank(Conformance):
+    """Four factors, which take EP and draws where two take quadrature."""
+
+    def parameters(self, m, *batch):
+        return 0.6 * randn(*batch, m, 1), 0.5 * randn(*batch, m, 3), variances(*batch, m)
+
+    def build(self, first, second, diag):
+        return tm.LowRank(first, diag) + tm.LowRank(second, 0.5 * diag)
+
+    def written_out(self, first, second, diag):
+        return first @ first.mT + second @ second.mT + 1.5 * diag.diag_embed()
+
+    def standardised(self, sd, first, second, diag):
+        return first / sd[..., None], second / sd[..., None], diag / sd**2
+
+
 class TestScaleTril(Conformance):
     keyword = "scale_tril"
     faults = ((0, -1, "negative|positive"),)

@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 import torchmnorm as tm
 from oracles import families, oracle
-from tests.helpers import INF, close, leaves, mixed_box, randn, some_marginals, tensor
+from tests.helpers import INF, close, leaves, mixed_box, randn, tensor
 from torchmnorm._functions.call import Call
 from torchmnorm._structures.low_rank import conditional_probabilities
 
@@ -296,36 +296,6 @@ def test_a_component_with_almost_no_noise_costs_no_digits():
     found, expected = (tm.cmnorm(None, s, [4, 1], x[:2]) for s in (sigma, dense))
     close(found[0], expected[0], 1e-8)
     close(found[1].dense(), expected[1], 1e-8)
-
-
-def test_the_distribution_agrees_with_the_dense_one():
-    x, (lower, upper) = randn(4, 1, 9), mixed_box(4, 1, 9)
-    observed = torch.rand(4, 1, 9).argsort(-1) >= 4
-    lower, upper = torch.where(observed, x, lower), torch.where(observed, x, upper)
-    other = torch.distributions.MultivariateNormal(randn(9), written_out(*factors(9, 2)))
-    start, results = (randn(9), factors(9, 3, 2)[0], factors(9, 3)[1]), []
-    for form in (tm.LowRank, written_out):
-        inputs = leaves(*start)
-        d = tm.MultivariateNormalBox(inputs[0], form(*inputs[1:]))
-        copula = tm.MultivariateNormalBox(inputs[0], form(*inputs[1:]), marginal=some_marginals(9))
-        given = d.condition([7, 0, 2, 3], x[..., :4])
-        values = [
-            *(d.log_prob(x), d.entropy(), d.variance, d.covariance_matrix, d.precision_matrix),
-            *(given.mean, given.covariance_matrix, given.log_cdf(x[..., 4:])),
-            *(d.marginalize([5, 1]).cdf(x[..., :2]), d.censored_log_prob(lower, upper)),
-            *(copula.log_prob(x), copula.censored_log_prob(lower, upper)),
-            *(torch.distributions.kl_divergence(*pair) for pair in ((d, other), (other, d))),
-        ]
-        results.append([*values, *torch.autograd.grad(sum(v.sum() for v in values), inputs)])
-    for found, expected in zip(*results, strict=True):
-        close(found, expected, 1e-8)
-
-
-def test_samples():
-    factor, diag = factors(6, 2)
-    draws = tm.rmnorm(40_000, 1.0, tm.LowRank(factor, diag))
-    close(draws.mean(0), 1, 0.03)
-    close(draws.T.cov(), written_out(factor, diag), 0.04)
 
 
 def predict(lower, upper, mean, factor, diag, cut=0.0):

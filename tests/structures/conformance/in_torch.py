@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 import torchmnorm as tm
 from tests.helpers import INF, NAN, close, leaves, mixed_box, randn
 from tests.structures.conformance.agreement import slopes
+from tests.structures.conformance.calls import CALLS
 from tests.structures.conformance.form import Case, Form
 
 M = 6  # one more than the dense quadrature takes, so that a structure's own solver runs
@@ -89,9 +90,17 @@ class ActsAsAnOperator(Form):
         found = self.run(members, x, mean, first.to("meta"), *(t.to("meta") for t in rest))
         assert found.is_meta and found.shape == (3, 1)
 
+    @pytest.mark.kernels
+    def test_a_bad_row_in_the_kernels(self):
+        for name in ("dmnorm", "pmnorm", "normal_censored"):
+            if self.keyword in CALLS[name].keywords:
+                for m in (3, 9):
+                    self.check_bad_rows(CALLS[name], *self.inputs(m, 1))
+
     def test_a_bad_row(self, call):
-        x, mean, *parameters = self.inputs_for(call, 1)
-        m = x.shape[-1]
+        self.check_bad_rows(call, *self.inputs_for(call, 1))
+
+    def check_bad_rows(self, call, x, mean, *parameters):
         good = seeded(self.run, call, x, mean, *(p.expand(2, *p.shape[1:]) for p in parameters))
         expected = slopes(good[0], [x, mean, *parameters])
         not_numbers = [(k, NAN, "NaN|finite|positive") for k in range(len(parameters))]
@@ -103,7 +112,7 @@ class ActsAsAnOperator(Form):
                 self.run(call, x, mean, *rows)
             if call.validates:
                 found = seeded(self.run, call, x, mean, *rows, validate=False)
-                assert found[1].isnan().any(), (m, k, entry)
+                assert found[1].isnan().any(), (k, entry)
                 close(found[0], good[0])
                 close(slopes(found[0], [x, mean, *parameters]), expected, 1e-9)
 

@@ -59,12 +59,10 @@ def small_calls() -> str:
         lambda loc, s: torch.distributions.MultivariateNormal(loc, s).log_prob(x),
     )
     ours, theirs = best_times(*(lambda f=f: with_gradient(f, *inputs) for f in steps))
-    one = best_time(lambda: tm.pmnorm(None, x[0], None, sigma, log=True))
     return (
-        f"One call of `pmnorm` on one row of three components takes {duration(one)}. With 256 such "
-        "rows and a `sigma` per row, building the distribution, `log_cdf` and `backward` take "
-        f"{duration(ours)}; torch's `log_prob` on the same shapes takes {ratio(theirs / ours)} as "
-        "long."
+        "With 256 such rows and a `sigma` per row, building the distribution, `log_cdf` and "
+        f"`backward` take {duration(ours)}; torch's `log_prob` on the same shapes takes "
+        f"{ratio(theirs / ours)} as long."
     )
 
 

@@ -18,9 +18,9 @@ from torchmnorm._runtime import sobol
 FOLDER = Path("build/portability")
 FLAGS = ["-std=c++20", "-O2", "-ffp-contract=off", "-fno-math-errno", "-Wno-psabi"]
 FLAGS += ["-Wall", "-Wextra", "-Werror", "-Icsrc"]
-# What the driver calls. The other files are only checked by each compiler.
-FOLDERS = ("linalg", "problem", "ep", "ghk", "quadrature", "complement", "solvers", "box")
-DRIVEN = tuple(f"csrc/{name}" for name in (*FOLDERS, "kernels/box", "kernels/density"))
+# The driver calls nothing else in these folders, which each compiler only checks.
+IDLE = ("csrc/prediction", "csrc/truncated", "csrc/kernels")
+ENTRY_POINTS = ("csrc/kernels/box.cpp", "csrc/kernels/density.cpp")
 X86 = {"baseline": [], "avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512dq", "-mfma"]}
 CROSS = "aarch64-linux-gnu-g++"
 PACKAGES = "qemu-user g++-aarch64-linux-gnu clang"
@@ -32,7 +32,7 @@ def build(compiler: str, targets: dict[str, list[str]]) -> str:
 
     def compile_file(target: str, file: Path) -> list[Path]:
         command = [compiler, *FLAGS, *targets[target], f"-DTMN_TARGET={target}", file]
-        if not file.as_posix().startswith(DRIVEN):
+        if file.as_posix().startswith(IDLE) and file.as_posix() not in ENTRY_POINTS:
             subprocess.run([*command, "-fsyntax-only"], check=True)
             return []
         output = FOLDER / f"{compiler}-{target}-{file.parent.name}-{file.stem}.o"

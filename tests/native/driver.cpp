@@ -5,6 +5,8 @@
 #include <string>
 #include <vector>
 
+#include "api/box.h"
+#include "api/density.h"
 #include "binding/dispatch.h"
 
 namespace {
@@ -38,22 +40,26 @@ int main() {
     std::vector<double> out(2 + 2 * m + m * m);
     const auto row = [&](int64_t k) { return Rows{in.data() + k * m, false, 1, 0, 1, 0}; };
     const Matrices sigma{in.data() + 3 * m, false, 1, 0, m, 1, nullptr};
-    Report report{INT64_MAX, {}};
+    Status status{};
+    Report report{&status, false};
     const Runtime runtime{serially, [] {}, 1, &report};
 
     BoxJob box{};
     box.boxes = {1, m, row(0), row(1), row(2), sigma, 1e-12};
+    box.kind = kDense;
+    box.columns = m;
     box.quadrature_limit = 5;
     box.solver = kAuto;
     box.log = true;
     box.value = &out[0];
-    box.weight.fill = 1;
-    box.ghk = {0, 1 << 22, 0, kOrderMean, true, sobol.data(), nullptr, 0};
-    kernel::box_values.on[target](box, runtime);
+    box.ghk = {0, 1 << 22, 0, kOrderMean, true, sobol.data(), nullptr, 0, axes - 1};
+    kernel::box_probabilities.on[target](box, runtime);
+    const double weight = 1;
+    box.weight = {&weight, false, 1, 0, 0, 0};
     box.d_lower = {&out[2], 1, m, nullptr};
     box.d_upper = {&out[2 + m], 1, m, nullptr};
     box.d_sigma = {&out[2 + 2 * m], 1, m * m, nullptr};
-    kernel::box_gradients.on[target](box, runtime);
+    kernel::box_probabilities.on[target](box, runtime);
 
     DensityJob density{};
     density.rows = 1;

@@ -8,7 +8,7 @@ import pytest
 CSRC = Path(__file__).parents[2] / "csrc"
 # Each uses only itself and those before it. docs/architecture.md says what they hold.
 LAYERS = [
-    "api.h",
+    "api",
     "tables",
     "simd",
     "runtime",
@@ -21,10 +21,12 @@ LAYERS = [
     "quadrature",
     "complement",
     "lowrank",
+    "diagonal",
     "truncated",
     "prediction",
     "solvers",
     "box",
+    "student",
     "kernels",
 ]
 FILES = sorted(path.relative_to(CSRC) for path in CSRC.rglob("*") if path.is_file())
@@ -36,7 +38,7 @@ def includes(path):
 
 @pytest.mark.parametrize("folder", sorted({path.parts[0] for path in FILES}))
 def test_dependencies_go_one_way(folder):
-    allowed = ["api.h", "binding"] if folder == "binding" else LAYERS[: LAYERS.index(folder) + 1]
+    allowed = ["api", "binding"] if folder == "binding" else LAYERS[: LAYERS.index(folder) + 1]
     for path in FILES:
         for name in includes(path) if path.parts[0] == folder else []:
             assert name.split("/")[0] in allowed and (CSRC / name).exists(), f"{path}: {name}"
@@ -48,7 +50,7 @@ def test_every_header_is_used():
 
 
 def test_kernels_share_no_library_code_between_targets():
-    """See Note [One copy per target] in csrc/api.h."""
+    """See Note [One copy per target] in csrc/api/core.h."""
     for path in FILES:
         code = re.sub(r"//.*", "", (CSRC / path).read_text())
         assert path.parts[0] == "binding" or "std::" not in code, path

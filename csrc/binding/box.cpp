@@ -14,7 +14,7 @@ BoxJob box_job(int64_t rows, const OptionalTensor& lower, const OptionalTensor& 
   job.kind = option("kind", kind, kLastKind);
   const int64_t m = job.kind == kDense ? dimension_of(sigma) : packed_size(sigma);
   job.boxes = boxes_of(rows, m, lower, upper, mean, sigma, index, tolerance);
-  job.columns = sigma.size(2);
+  job.columns = columns_of(sigma);
   if (df) job.student.df = rows_of(df, rows, 1);
   job.quadrature_limit = option("quadrature limit", routing[0], kMaxQuadrature);
   job.solver = option("solver", routing[1], kAuto);

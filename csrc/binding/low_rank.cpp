@@ -11,8 +11,8 @@ Statuses query(int64_t rows, Tensor query_lower, Tensor query_upper, Tensor lowe
                Tensor mean, Tensor sigma, OptionalTensor index, Tensor points, Tensor result) {
   LowRankQueryJob job{};
   job.boxes = boxes_of(rows, packed_size(sigma), lower, upper, mean, sigma, index, 0);
-  job.rank = sigma.size(2) - 1;
-  set_points(job.ghk, points, sigma.size(2) + kSpareAxes + 1);
+  job.rank = columns_of(sigma) - 1;
+  set_points(job.ghk, points, columns_of(sigma) + kSpareAxes + 1);
   job.query_lower = rows_of(query_lower, rows, job.boxes.m);
   job.query_upper = rows_of(query_upper, rows, job.boxes.m);
   job.result = result_data(result, rows * job.boxes.m);
@@ -26,7 +26,7 @@ Statuses density(int64_t rows, Tensor x, OptionalTensor mean, Tensor sigma, Opti
   LowRankDensityJob job{};
   job.rows = rows;
   job.m = packed_size(sigma);
-  job.rank = sigma.size(2) - 1;
+  job.rank = columns_of(sigma) - 1;
   job.x = rows_of(x, rows, job.m);
   job.mean = rows_of(mean, rows, job.m);
   job.sigma = matrices_of(sigma, index, rows);

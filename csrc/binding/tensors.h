@@ -48,9 +48,12 @@ inline double* result_data(const OptionalTensor& x, int64_t size) {
   return data;
 }
 
-// Of shape (rows or 1, width).
+// Of shape (rows or 1, width). A single row may come without its leading axis, here and below.
 inline Rows rows_of(const OptionalTensor& x, int64_t rows, int64_t width, double fill = 0) {
   if (!x) return {nullptr, false, 1, 0, 0, fill};
+  if (x->dim() == 1 && x->size(0) == width) {
+    return {x->data_ptr(), is_single(*x), 1, 0, x->stride(0), fill};
+  }
   STD_TORCH_CHECK(x->dim() == 2 && x->size(1) == width && (x->size(0) == rows || x->size(0) == 1),
                   "expected a tensor of shape (", rows, " or 1, ", width, ")");
   return {x->data_ptr(), is_single(*x), x->size(0), x->size(0) == 1 ? 0 : x->stride(0),
@@ -59,6 +62,7 @@ inline Rows rows_of(const OptionalTensor& x, int64_t rows, int64_t width, double
 
 // Of shape (rows,).
 inline Rows column_of(const Tensor& x, int64_t rows) {
+  if (x.dim() == 0 && rows == 1) return {x.data_ptr(), is_single(x), 1, 0, 0, 0};
   STD_TORCH_CHECK(x.dim() == 1 && x.size(0) == rows, "expected a tensor of shape (", rows, ",)");
   return {x.data_ptr(), is_single(x), rows, x.stride(0), 0, 0};
 }
@@ -77,31 +81,38 @@ inline const int64_t* index_of(const OptionalTensor& index, int64_t rows, int64_
 }
 
 inline Matrices matrices_of(const Tensor& x, const OptionalTensor& index, int64_t rows) {
-  STD_TORCH_CHECK(x.dim() == 3, "expected a stack of matrices");
+  const int64_t stacked = x.dim() - 2;
+  STD_TORCH_CHECK(stacked == 0 || stacked == 1, "expected a stack of matrices");
+  const int64_t count = stacked ? x.size(0) : 1, stride = stacked ? x.stride(0) : 0;
   return {x.data_ptr(),
           is_single(x),
-          x.size(0),
-          x.stride(0),
-          x.stride(1),
-          x.stride(2),
-          index_of(index, rows, x.size(0))};
+          count,
+          stride,
+          x.stride(stacked),
+          x.stride(stacked + 1),
+          index_of(index, rows, count)};
 }
 
-inline int64_t dimension_of(const Tensor& sigma) {
-  STD_TORCH_CHECK(sigma.dim() == 3 && sigma.size(1) == sigma.size(2) && sigma.size(1) > 0,
-                  "expected a stack of square matrices");
-  return sigma.size(1);
+inline int64_t columns_of(const Tensor& sigma) {
+  STD_TORCH_CHECK(sigma.dim() >= 2, "expected a stack of matrices");
+  return sigma.size(sigma.dim() - 1);
 }
 
 inline int64_t packed_size(const Tensor& sigma) {
-  STD_TORCH_CHECK(sigma.dim() == 3 && sigma.size(1) > 0 && sigma.size(2) > 0,
+  STD_TORCH_CHECK(columns_of(sigma) > 0 && sigma.size(sigma.dim() - 2) > 0,
                   "expected a stack of packed matrices");
-  return sigma.size(1);
+  return sigma.size(sigma.dim() - 2);
+}
+
+inline int64_t dimension_of(const Tensor& sigma) {
+  const int64_t m = packed_size(sigma);
+  STD_TORCH_CHECK(columns_of(sigma) == m, "expected a stack of square matrices");
+  return m;
 }
 
 inline Output row_output(const OptionalTensor& x, int64_t rows, int64_t width) {
   if (!x) return {};
-  const int64_t count = x->size(0) == 1 ? 1 : rows;
+  const int64_t count = x->dim() == 1 || x->size(0) == 1 ? 1 : rows;
   return {result_data(x, count * width), count, width, nullptr};
 }
 

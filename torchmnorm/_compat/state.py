@@ -53,7 +53,7 @@ def _source_of_format_2(old: Any) -> Source:
     if hasattr(old, "fields"):
         moments = old.moments and _source_of_format_2(old.moments).arguments
         return _stored_model(old.reader, old.fields, moments)
-    return Source("normal", _normal(old.loc, *old.matrix, old.marginal))
+    return Source("normal", _normal(old.loc, old.matrix[0], old.matrix[1], old.marginal))
 
 
 def _migrate_distribution(item: Any, state: State) -> State:
@@ -69,9 +69,8 @@ def _migrate_distribution(item: Any, state: State) -> State:
         loc, covariance, *state["_box"] = state.pop("_arguments")
         source = Source("normal", _normal(loc, "covariance_matrix", covariance))
     else:
-        arguments = _normal(
-            *(state.pop(name) for name in ("_loc", "_form", "_matrix", "_marginal"))
-        )
+        loc, form, matrix = (state.pop(name) for name in ("_loc", "_form", "_matrix"))
+        arguments = _normal(loc, form, matrix, state.pop("_marginal"))
         derived, conditioned, _ = (
             state.pop(name) for name in ("_derived", "_conditioned", "_normal")
         )

@@ -16,7 +16,7 @@ from torchmnorm._runtime.limits import MAX_DIMENSION
 TensorLike = Tensor | np.ndarray | Sequence[Any] | float
 Indices = Tensor | np.ndarray | Sequence[int] | int
 PER_COMPONENT = "one entry for each component of sigma"
-_HALVES = (torch.float16, torch.bfloat16)
+_KERNEL_DTYPES, _HALVES = (torch.float32, torch.float64), (torch.float16, torch.bfloat16)
 
 
 class Reader:
@@ -48,10 +48,13 @@ class Reader:
         if not isinstance(value, Tensor):
             return self._stacked(name, value) if holds_tensor(value) else from_foreign(name, value)
         dtype = value.dtype
-        if dtype.is_complex or value.layout != torch.strided:
-            raise TypeError(f"{name} must be real and dense, and is {dtype}, {value.layout}")
-        if dtype.is_floating_point and dtype != self.floating:
-            self.floating = torch.promote_types(self.floating, dtype) if self.floating else dtype
+        if dtype is not self.floating or value.layout is not torch.strided:
+            if dtype.is_complex or value.layout != torch.strided:
+                raise TypeError(f"{name} must be real and dense, and is {dtype}, {value.layout}")
+            if dtype.is_floating_point:
+                self.floating = (
+                    torch.promote_types(self.floating, dtype) if self.floating else dtype
+                )
         if not value.is_cpu:
             if self.away is not None and self.away != value.device:
                 raise ValueError(
@@ -59,7 +62,7 @@ class Reader:
                 )
             self.away = value.device
             value = value if value.is_meta else value.cpu()
-        if dtype not in (torch.float32, torch.float64):
+        if dtype not in _KERNEL_DTYPES:
             value = value.float() if dtype.is_floating_point else value.double()
         return value
 
@@ -73,18 +76,19 @@ class Reader:
     def vector(self, name: str, value: Any, size: int, why: str, *, scalar: bool = True) -> Tensor:
         """A tensor of shape (..., size). With `scalar`, one number serves every entry."""
         tensor = self.tensor(name, value)
-        if tensor.ndim == 0 and (scalar or size == 1):
+        shape = tensor.shape
+        if not shape and (scalar or size == 1):
             return tensor.expand(size)
-        if tensor.ndim == 0 or tensor.shape[-1] != size:
+        if not shape or shape[-1] != size:
             raise ValueError(
-                f"{name} must have shape (..., {size}), {why}, and has shape {tuple(tensor.shape)}"
+                f"{name} must have shape (..., {size}), {why}, and has shape {tuple(shape)}"
             )
         return tensor
 
     def matrix(self, name: str, value: Any) -> tuple[Tensor, int]:
         """A tensor of shape (..., m, m), and the bits of mantissa that it came with. A scalar is
         the matrix of one component."""
-        if not isinstance(value, Tensor) and hasattr(value, "to_dense"):
+        if not isinstance(value, (Tensor, np.ndarray)) and hasattr(type(value), "to_dense"):
             raise TypeError(
                 f"{name} is a {type(value).__name__}, and must be a tensor: pass {name}.to_dense()"
             )

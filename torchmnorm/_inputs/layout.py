@@ -10,6 +10,9 @@ import torch
 from torch import Tensor
 
 from torchmnorm._inputs.arguments import broadcast_batches
+from torchmnorm._runtime.autograd import as_tuple
+from torchmnorm._runtime.derivatives import RowOperator
+from torchmnorm._runtime.operator import Outputs, is_plain, needs_backward
 
 
 class Layout:
@@ -58,6 +61,28 @@ class Layout:
         if len(self.batch) == 1:
             return rows
         return rows.unflatten(0, self.batch) if self.batch else rows.squeeze(0)
+
+
+def call_on_batch(operator: RowOperator, *vectors: Tensor | None) -> Outputs:
+    """Calls an operator whose inputs have any batch shape, and gives outputs of that shape.
+
+    `vectors` are its inputs before `sigma`.
+    """
+    sigma = operator.sigma
+    tensors, is_one_row = [sigma], sigma.ndim == 2 and operator.takes_one_row
+    for vector in vectors:
+        if vector is not None:
+            is_one_row = is_one_row and vector.ndim == 1
+            tensors.append(vector)
+    if is_one_row and is_plain(*tensors):
+        if needs_backward(tensors):
+            return as_tuple(operator.apply_plain(*operator.values()))
+        return operator.evaluate()
+    layout = Layout(sigma, *vectors)
+    operator.sigma, operator.index = layout.matrices, layout.index
+    for name, rows in zip(operator.differentiable, layout.vectors, strict=False):
+        setattr(operator, name, rows)
+    return tuple([layout.restore(output) for output in operator.call()])
 
 
 def stack_columns(columns: Sequence[Tensor]) -> Tensor:

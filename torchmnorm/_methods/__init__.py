@@ -19,7 +19,7 @@ __all__ = ["AUTO", "EP", "GHK", "Auto", "BoxMethod", "Gassmann", "Method", "deco
 Method = str | BoxMethod
 _KINDS: tuple[type[BoxMethod], ...] = (Auto, Gassmann, GHK, EP)
 _DEFAULTS = {kind._name: kind() for kind in _KINDS}
-_CLASSES = {kind._name: kind for kind in (*_KINDS, GHKAboveQuadrature)}
+_CLASSES = {kind._name: kind for kind in _KINDS} | {GHKAboveQuadrature._name: GHKAboveQuadrature}
 AUTO = _DEFAULTS["auto"]
 
 

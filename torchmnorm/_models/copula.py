@@ -31,7 +31,11 @@ class Copula(Model):
     """`reader` has read the matrix, and goes on to the margins' parameters."""
 
     def __init__(
-        self, reader: Reader, matrix: Structure, margins: Sequence[Distribution], method: BoxMethod
+        self,
+        reader: Reader,
+        matrix: Structure,
+        margins: tuple[Distribution, ...],
+        method: BoxMethod,
     ) -> None:
         shapes = {f"margins[{i}]": d.batch_shape for i, d in enumerate(margins)}
         self._batch = broadcast_batches({"correlation": matrix.batch, **shapes})

@@ -15,7 +15,7 @@ from torchmnorm._ops.linalg.low_rank import Regression, noise_sd, unpack
 from torchmnorm._ops.linalg.matrices import Sweep
 from torchmnorm._ops.linalg.products import matvec
 from torchmnorm._runtime.derivatives import RowOperator
-from torchmnorm._runtime.operator import Outputs, doubles, operator
+from torchmnorm._runtime.operator import Outputs, operator
 from torchmnorm._runtime.rows import TRUSTED, by_row, contiguous, eigenvalue_tolerance
 
 
@@ -39,13 +39,13 @@ class DensityOperator(RowOperator):
         raise NotImplementedError
 
     def allocate(self) -> Outputs:
-        return (doubles(self.sigma, self.count_rows()),)
+        return (self.new_values(),)
 
     def compute(self, outputs: Outputs) -> None:
-        self.kernel(outputs[0].shape[0], None, outputs[0], None, None, None)
+        self.kernel(outputs[0].numel(), None, outputs[0], None, None, None)
 
     def gradients(self, weight: Tensor, known: Any, outputs: Sequence[Tensor | None]) -> None:
-        self.kernel(weight.shape[0], weight, None, *outputs)
+        self.kernel(weight.numel(), weight, None, *outputs)
 
     def formula(self, known: Any, order: int) -> Tensor:
         infinite = self.x.isinf().any(1)

@@ -26,7 +26,7 @@ def _register(schema: str, check: Callable[..., None]) -> Callable[..., None]:
     LIBRARY.impl(name, check, "CPU")
     torch.library.register_fake(overload, lambda *arguments: None, lib=LIBRARY)
     torch.library.register_vmap(overload, check_batch, lib=LIBRARY)
-    return lambda *values: check(*values) if is_plain(*values) else overload(*values)
+    return lambda *values: check(*values) if is_plain(values[0]) else overload(*values)
 
 
 def _require(holds: Tensor, message: str) -> None:

@@ -25,7 +25,9 @@ from torchmnorm._runtime.operator import (
     Operator,
     Outputs,
     doubles,
+    is_plain,
 )
+from torchmnorm._runtime.report import Report
 from torchmnorm._runtime.rows import Merged, by_row, count_rows, matrix_index, take, total
 from torchmnorm._runtime.transforms import recording
 
@@ -58,9 +60,13 @@ class RowOperator(Operator):
     """Its first output has a value for each row, and any other takes no gradient.
 
     `differentiable` ends with "sigma". A subclass gives `gradients`, and `formula` or `slope`.
+
+    Views cost a small call more than its kernel does. So where `gradients` is a kernel, a plain
+    call of one row may leave out the leading axis of every input and output: see `call_on_batch`.
     """
 
     derivative: ClassVar[type[Derivative]]
+    takes_one_row: ClassVar[bool] = True
     uses_value: ClassVar[bool] = False  # whether the methods below get it, as `known`
     sigma: Tensor
     index: Tensor | None
@@ -133,6 +139,22 @@ class RowOperator(Operator):
             for x, out in totals.items():
                 out.index_add_(0, places[x] if len(out) > 1 else rows.new_zeros(1), found[x])
 
+    def as_rows(self) -> Self:
+        """The same call, with the leading axes."""
+        if self.sigma.ndim == 3:
+            return self
+        inputs = {x: getattr(self, x) for x in self.differentiable}
+        return self.changed({x: tensor[None] for x, tensor in inputs.items() if tensor is not None})
+
+    def new_values(self) -> Tensor:
+        return (
+            doubles(self.sigma) if self.sigma.ndim == 2 else doubles(self.sigma, self.count_rows())
+        )
+
+    def announce(self, report: Report) -> None:
+        report.raise_fault(self.as_rows().arguments())
+        report.warn()
+
     def count_rows(self) -> int:
         return count_rows(self.index, *[getattr(self, name) for name in self.differentiable])
 
@@ -141,10 +163,18 @@ class RowOperator(Operator):
         return outputs[:1] if cls.uses_value else ()
 
     def vjp(self, saved: Outputs, cotangents: Cotangents, needed: list[str]) -> Gradients:
-        if cotangents[0] is None:
+        weight, known = cotangents[0], saved[0] if saved else None
+        if weight is None:
             return {}
-        known = saved[0].detach() if saved else None
-        return self.derivative.of(self, cotangents[0], known, [], needed).by_name()
+        if self.sigma.ndim == 3:
+            known = known if known is None else known.detach()
+            return self.derivative.of(self, weight, known, [], needed).by_name()
+        if torch.is_grad_enabled() or not is_plain(weight):
+            found: Any = self.as_rows().vjp(tuple(x[None] for x in saved), [weight[None]], needed)
+            return {x: gradient[0] for x, gradient in found.items()}
+        found = {x: doubles(weight, *getattr(self, x).shape) for x in needed}
+        self.gradients(weight, known, [found.get(x) for x in self.differentiable])
+        return found
 
     def jvp(self, outputs: Outputs, tangents: Direction) -> Sequence[Tensor | None]:
         value = outputs[0].detach()

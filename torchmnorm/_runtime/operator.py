@@ -53,14 +53,12 @@ def is_eager(tensor: Tensor) -> bool:
     )
 
 
-def is_plain(*values: Any) -> bool:
+def is_plain(*tensors: Tensor) -> bool:
     """Whether a kernel may take these directly: nothing but reverse-mode autograd is watching."""
-    if is_compiling() or private.is_watched() or has_torch_function(values):
+    if is_compiling() or private.is_watched() or has_torch_function(tensors):
         return False
-    for value in values:
-        if isinstance(value, Tensor) and (
-            type(value) not in _PLAIN_TYPES or not value.is_cpu or private.is_wrapped(value)
-        ):
+    for tensor in tensors:
+        if type(tensor) not in _PLAIN_TYPES or not tensor.is_cpu or private.is_wrapped(tensor):
             return False
     return True
 
@@ -119,9 +117,7 @@ class Operator:
         return cls(*values)
 
     def values(self) -> list[Any]:
-        if is_compiling():
-            return [getattr(self, name) for name in self.fields]
-        return [*self.__dict__.values()]
+        return [getattr(self, name) for name in self.fields]
 
     def arguments(self) -> dict[str, Any]:
         return dict(zip(self.fields, self.values(), strict=True))

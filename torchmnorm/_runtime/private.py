@@ -8,38 +8,38 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import _C, Tensor
 from torch.autograd import forward_ad
 from torch.distributions import Distribution, LowRankMultivariateNormal, MultivariateNormal
 from torch.utils import _pytree
 
-_BELOW_AUTOGRAD = torch._C._after_ADInplaceOrView_keyset
-_functorch = torch._C._functorch
+_BELOW_AUTOGRAD = _C._after_ADInplaceOrView_keyset
+_is_wrapper = _C._functorch.is_functorch_wrapped_tensor
+_is_legacy_batched = _C._functorch.is_legacy_batchedtensor
 _CPU, _PRE_DISPATCH = torch.DispatchKey.CPU, torch.DispatchKey.PreDispatch
 
 
 def under_transform() -> bool:
     """Whether one of `torch.func`'s transforms is running."""
-    return torch._C._are_functorch_transforms_active()
+    return _C._are_functorch_transforms_active()
 
 
 def under_dispatch_mode() -> bool:
-    before_dispatch = torch._C._dispatch_tls_is_dispatch_key_included(_PRE_DISPATCH)
-    return before_dispatch or torch._C._len_torch_dispatch_stack() > 0
+    before_dispatch = _C._dispatch_tls_is_dispatch_key_included(_PRE_DISPATCH)
+    return before_dispatch or _C._len_torch_dispatch_stack() > 0
 
 
 def is_watched() -> bool:
     """Whether a tracer, a transform, a dispatch mode or forward-mode autograd sees operators."""
-    if torch._C._is_tracing() or forward_ad._current_level >= 0:
+    if _C._is_tracing() or forward_ad._current_level >= 0 or _C._len_torch_dispatch_stack():
         return True
-    return torch._C._are_functorch_transforms_active() or under_dispatch_mode()
+    before_dispatch = _C._dispatch_tls_is_dispatch_key_included(_PRE_DISPATCH)
+    return before_dispatch or _C._are_functorch_transforms_active()
 
 
 def is_wrapped(tensor: Tensor) -> bool:
     """Whether it comes from a transform, finished or not, or from `is_grads_batched=True`."""
-    return _functorch.is_functorch_wrapped_tensor(tensor) or _functorch.is_legacy_batchedtensor(
-        tensor
-    )
+    return _is_wrapper(tensor) or _is_legacy_batched(tensor)
 
 
 def under_forward_mode() -> bool:
@@ -52,7 +52,7 @@ def forward_mode_enabled() -> contextlib.AbstractContextManager[Any]:
 
 def below_autograd() -> contextlib.AbstractContextManager[Any]:
     """Operators called in here skip their autograd kernels."""
-    return torch._C._AutoDispatchBelowAutograd()
+    return _C._AutoDispatchBelowAutograd()
 
 
 def goes_to_cpu(keys: Any) -> bool:
@@ -63,14 +63,14 @@ def goes_to_cpu(keys: Any) -> bool:
 @contextlib.contextmanager
 def plain_tensors() -> Iterator[None]:
     """Tensors made in here are real and unwrapped, under any transform or mode."""
-    with torch._C._DisableFuncTorch(), torch._C._DisableTorchDispatch():
+    with _C._DisableFuncTorch(), _C._DisableTorchDispatch():
         yield
 
 
 @contextlib.contextmanager
 def saved_tensor_hooks_suspended() -> Iterator[None]:
     """Sets aside the hooks of checkpointing and `save_on_cpu`."""
-    autograd, suspended = torch._C._autograd, []
+    autograd, suspended = _C._autograd, []
     while (hooks := autograd._top_saved_tensors_default_hooks(True)) is not None:
         autograd._pop_saved_tensors_default_hooks()
         suspended.append(hooks)

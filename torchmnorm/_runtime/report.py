@@ -86,7 +86,7 @@ _DOUBTS = {
     Doubt.INACCURATE_MOMENTS: "the truncated moments or their gradients are less accurate than "
     "usual in {rows}. If the covariance is nearly singular, add a multiple of the identity; above "
     "five bounded components, method=GHK(n_sim=2**18) takes more draws",
-    Doubt.SLOW_CHAINS: "the gradient of rsample is biased in {rows}, each a draw, since the "
+    Doubt.SLOW_CHAINS: "the gradient of rsample is biased in {share} draws, since the "
     "covariance is nearly singular in their bounded components. Add a multiple of the identity",
 }
 
@@ -170,4 +170,5 @@ class Report:
     def warn(self, **details: Any) -> None:
         for doubt, message in _DOUBTS.items() if self.doubts.any() else ():
             if count := int((self.doubts & doubt).count_nonzero()):
-                warn_caller(message.format(rows=f"{count} of {len(self.doubts)} rows", **details))
+                share = f"{count} of {len(self.doubts)}"
+                warn_caller(message.format(share=share, rows=f"{share} rows", **details))

@@ -13,10 +13,10 @@ from typing_extensions import Self
 
 from torchmnorm._inputs.arguments import Reader, broadcast_batches
 from torchmnorm._inputs.checks import Checks
-from torchmnorm._inputs.layout import Layout, some_rows
+from torchmnorm._inputs.layout import Layout, call_on_batch, some_rows
 from torchmnorm._methods import BoxMethod
 from torchmnorm._methods.base import Options
-from torchmnorm._ops.box.arguments import UNPACK, drawn_size
+from torchmnorm._ops.box.arguments import UNPACK, BoxFields, drawn_size
 from torchmnorm._ops.box.probability import BoxProbability
 from torchmnorm._ops.box.quantile import BoxQuantile
 from torchmnorm._ops.labels.levels import LevelOperator
@@ -164,14 +164,13 @@ class Structure:
     def options(self, method: BoxMethod, packed: Tensor) -> Options:
         return method._encode(drawn_size(packed.shape[-1]))
 
-    def _for_operator(self, request: BoxRequest, *vectors: Any) -> tuple[Layout, tuple[Any, ...]]:
-        """The vectors' layout, and the fields of `BoxOperator`."""
+    def _box_fields(self, request: BoxRequest) -> BoxFields:
         method, log, complement, name, _, _ = request
         form, checks = self.for_boxes(method), self.checks
-        layout = Layout(form.packed(), *vectors)
-        matrices = layout.matrices, layout.index, form.kind, form.bits
+        packed = form.packed()
+        options, rtol, points = form.options(method, packed)
         wishes = log, complement, checks.validate, checks.names(name)
-        return layout, (*matrices, method._name, *form.options(method, layout.matrices), *wishes)
+        return packed, None, form.kind, form.bits, method._name, options, rtol, points, *wishes
 
     def box(
         self,
@@ -183,30 +182,34 @@ class Structure:
         df: Tensor | None = None,
     ) -> tuple[Tensor, Any]:
         """The outputs of `BoxProbability`, with None for the second unless it is requested."""
-        layout, shared = self._for_operator(request, lower, upper, mean, delta, df)
-        value, error = BoxProbability(*shared, *layout.vectors, request.error, request.warn).call()  # type: ignore[call-arg]
-        return layout.restore(value), layout.restore(error).detach() if request.error else None
+        vectors = lower, upper, mean, delta, df
+        box = BoxProbability(*self._box_fields(request), *vectors, request.error, request.warn)
+        outputs = call_on_batch(box, *vectors)
+        return outputs[0], outputs[1].detach() if request.error else None
 
     def quantile(
         self, p: Tensor, mean: Tensor, df: Tensor | None, request: BoxRequest, *, two_sided: bool
     ) -> Tensor:
         """See `BoxQuantile`. `p` and `df` are `(..., 1)`."""
-        layout, shared = self._for_operator(request, p, mean, df)
-        return layout.restore(BoxQuantile(*shared, *layout.vectors, two_sided).call()[0])  # type: ignore[call-arg]
+        quantile = BoxQuantile(*self._box_fields(request), p, mean, df, two_sided)
+        return call_on_batch(quantile, p, mean, df)[0]
 
     def _levels_by(
         self,
         operator: type[LevelOperator],
-        rows: Sequence[Tensor],
+        box: Sequence[Tensor],
         edges: Tensor,
         method: BoxMethod,
     ) -> Tensor:
         packed, checks = self.packed(), self.checks
-        layout = Layout(packed, *rows)
-        vectors = [layout.rows(vector, every=True) for vector in rows]
-        arguments = edges.reshape(1, -1), layout.matrices, layout.index, method._name
-        options = *self.options(method, packed), self.bits, checks.validate, checks.names("upper")
-        return layout.restore(operator(*vectors, *arguments, *options).call()[0])  # type: ignore[call-arg]
+        layout = Layout(packed, *box)
+        lower, upper, mean = (layout.rows(vector, every=True) for vector in box)
+        rows = lower, upper, mean, edges.reshape(1, -1), layout.matrices, layout.index
+        options, rtol, points = self.options(method, packed)
+        wishes = self.bits, checks.validate, checks.names("upper")
+        return layout.restore(
+            operator(*rows, method._name, options, rtol, points, *wishes).call()[0]
+        )
 
     # Capabilities.
 

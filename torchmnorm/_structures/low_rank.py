@@ -12,7 +12,7 @@ from torch.distributions import Distribution, LowRankMultivariateNormal
 
 from torchmnorm._inputs.arguments import Reader, broadcast_batches
 from torchmnorm._inputs.checks import Checks
-from torchmnorm._inputs.layout import Layout, columns, pick
+from torchmnorm._inputs.layout import call_on_batch, columns, pick
 from torchmnorm._methods import AUTO, EP, GHK, BoxMethod
 from torchmnorm._numerics.masks import guarded_sqrt, with_nan
 from torchmnorm._ops.box.arguments import KINDS, drawn_size
@@ -226,7 +226,5 @@ class Factored(Compact):
         return LowRankMultivariateNormal(mean, factor, diag, validate_args=False)
 
     def density(self, x: Tensor, mean: Tensor | None, *, log: bool, name: str) -> Tensor:
-        layout, checks = Layout(self.packed(), x, mean), self.checks
-        rows = layout.vectors[0], layout.vectors[1], layout.matrices, layout.index
-        density = LowRankDensity(*rows, log, checks.validate, checks.names(name))
-        return layout.restore(density.call()[0])
+        wishes = log, self.checks.validate, self.checks.names(name)
+        return call_on_batch(LowRankDensity(x, mean, self.packed(), None, *wishes), x, mean)[0]

@@ -9,7 +9,7 @@ from torch import Tensor
 from typing_extensions import Self
 
 from torchmnorm._inputs.checks import Checks
-from torchmnorm._inputs.layout import Layout
+from torchmnorm._inputs.layout import call_on_batch
 from torchmnorm._ops.density import Density
 from torchmnorm._structures.base import BoxRequest, Structure
 
@@ -42,7 +42,5 @@ class SquareForm(Structure):
         self, x: Tensor, mean: Tensor | None, log: bool, name: str, *, root: bool
     ) -> Tensor:
         """Takes the matrices as covariances, or with `root` as their Cholesky factors."""
-        layout, checks = Layout(self.matrices, x, mean), self.checks
-        rows = layout.vectors[0], layout.vectors[1], layout.matrices, layout.index
-        density = Density(*rows, root, self.bits, log, checks.validate, checks.names(name))
-        return layout.restore(density.call()[0])
+        wishes = self.bits, log, self.checks.validate, self.checks.names(name)
+        return call_on_batch(Density(x, mean, self.matrices, None, root, *wishes), x, mean)[0]

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 import torch
 from scipy import integrate, special, stats
+from torchmnorm._student import tuning
 
 import torchmnorm as tm
 from oracles import student as cases
 from tests.functions.student.helpers import ONE, all_pairs
 from tests.helpers import INF, close, covariance, equicorrelated, leaves, mixed_box, randn, tensor
-from torchmnorm._student import tuning
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:torchmnorm")
 

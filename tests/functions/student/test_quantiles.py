@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import torch
 from scipy import special, stats
+from torchmnorm._student import quantile, roots
 
 import torchmnorm as tm
 from tests.functions.student.helpers import ONE, all_pairs, check_derivatives
 from tests.helpers import INF, close, covariance, equicorrelated, randn, tensor
-from torchmnorm._student import quantile, roots
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:torchmnorm")
 

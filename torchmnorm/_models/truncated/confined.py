@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from torch import Tensor
 
@@ -14,6 +13,8 @@ from torchmnorm._numerics.masks import nan_entries
 from torchmnorm._ops.truncated.draws import TruncatedMode
 from torchmnorm._runtime.rows import by_row
 from torchmnorm._structures.patterns import sweep_by_pattern
+
+BoxFields = tuple[Tensor, Tensor, Tensor, Tensor, Tensor | None, int, bool, str]
 
 
 class Confined:
@@ -29,16 +30,17 @@ class Confined:
     def layout(self, batch: Sequence[int] = ()) -> Layout:
         return Layout(self.dense.matrices, self.lower, self.upper, self.mean, batch=batch)
 
-    def boxes(self, layout: Layout) -> tuple[Any, ...]:
-        """The arguments that the operators share."""
+    def boxes(self, layout: Layout) -> BoxFields:
+        """The fields of `Boxes`, which the operators share."""
         options = self.dense.bits, self.checks.validate, self.checks.names("upper")
-        return *layout.vectors, layout.matrices, layout.index, *options
+        lower, upper, mean = layout.vectors
+        return lower, upper, mean, layout.matrices, layout.index, *options
 
-    def detached_boxes(self, layout: Layout) -> tuple[Any, ...]:
+    def detached_boxes(self, layout: Layout) -> BoxFields:
         """The same without gradients, and with every row of `lower`."""
-        lower, upper, mean, sigma, *rest = self.boxes(layout)
+        lower, upper, mean, sigma, index, bits, validate, names = self.boxes(layout)
         lower = lower.detach().expand(layout.n, self.dense.size)
-        return lower, upper.detach(), mean.detach(), sigma.detach(), *rest
+        return lower, upper.detach(), mean.detach(), sigma.detach(), index, bits, validate, names
 
     def bounded(self) -> Tensor:
         return (self.lower > -math.inf) | (self.upper < math.inf)

@@ -5,18 +5,17 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
 from torchmnorm._methods import BoxMethod, decode
-from torchmnorm._methods.base import Routing
 from torchmnorm._runtime import sobol
 from torchmnorm._runtime.derivatives import RowOperator
 from torchmnorm._runtime.extension import enum_members
 from torchmnorm._runtime.limits import AUTO_QUADRATURE
 from torchmnorm._runtime.report import Report
-from torchmnorm._runtime.rows import contiguous, eigenvalue_tolerance
+from torchmnorm._runtime.rows import eigenvalue_tolerance
 
 KINDS = enum_members("Kind")
 # A structure's solver may leave a row of up to this many components to the dense rules' draws.
@@ -40,22 +39,37 @@ def drawn_size(columns: int) -> int:
     return max(columns + 3, AUTO_QUADRATURE + 1)
 
 
-def _route(
-    method: BoxMethod, m: int, columns: int | None, precise: bool, gradient: bool
-) -> Routing:
-    """`columns` is None for a matrix that is written out."""
-    if columns is None:
-        return method._routing(m, precise=precise, gradient=gradient)
-    m = max(drawn_size(columns), min(m, _MOST_DECLINED))
-    routing = method._routing(m, precise=precise, gradient=gradient)
-    limit = method._routing(m, precise=precise, gradient=False).quadrature_limit
-    points = sobol.directions(m, 0) if routing.points is None else routing.points
-    return routing._replace(quadrature_limit=limit, points=points)
+class Plan(NamedTuple):
+    """How the kernels are to solve a call."""
+
+    arguments: tuple[Any, ...]  # theirs, from `kind` to `points`
+    as_values: bool  # whether each row takes the rule that its value takes
+    max_draws: int
 
 
 @functools.lru_cache(maxsize=256)
-def _cached_route(name: str, options: tuple[int, ...], rtol: float, *rest: Any) -> Routing:
-    return _route(decode(name, options, rtol, None), *rest)
+def _cached_plan(name: str, options: tuple[int, ...], rtol: float, *problem: Any) -> Plan:
+    return _plan(decode(name, options, rtol, None), *problem)
+
+
+def _plan(
+    method: BoxMethod, shape: Sequence[int], kind: int, bits: int, precise: bool, gradient: bool
+) -> Plan:
+    m, columns = shape
+    size = m if kind == KINDS["DENSE"] else max(drawn_size(columns), min(m, _MOST_DECLINED))
+    routing = method._routing(size, precise=precise, gradient=gradient)
+    limit = method._routing(size, precise=precise, gradient=False).quadrature_limit
+    if kind != KINDS["DENSE"]:
+        points = sobol.directions(size, 0) if routing.points is None else routing.points
+        routing = routing._replace(quadrature_limit=limit, points=points)
+    arguments = kind, eigenvalue_tolerance(bits, m), routing[:7], *routing[7:]
+    return Plan(arguments, routing.quadrature_limit == limit, routing.max_draws)
+
+
+# The fields of `BoxOperator`, in their order.
+BoxFields = tuple[
+    Tensor, Tensor | None, int, int, str, Sequence[int], float, Tensor | None, bool, bool, bool, str
+]
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -85,26 +99,15 @@ class BoxOperator(RowOperator):
     def decoded_method(self) -> BoxMethod:
         return decode(self.method, self.options, self.rtol, self.points)
 
-    def routing(self, *, precise: bool = False, gradient: bool = False) -> Routing:
-        _, m, columns = self.sigma.shape
-        problem = m, None if self.is_written_out else columns, precise, gradient
+    def plan(self, precise: bool = False, gradient: bool = False) -> Plan:
+        problem = self.sigma.shape[-2:], self.kind, self.bits, precise, gradient
         if self.points is None:
-            return _cached_route(self.method, tuple(self.options), self.rtol, *problem)
-        return _route(self.decoded_method(), *problem)
-
-    def for_kernel(self, routing: Routing) -> tuple[Any, ...]:
-        """The arguments from `sigma` to `points`."""
-        tolerance = eigenvalue_tolerance(self.bits, self.sigma.shape[1])
-        return self.sigma, contiguous(self.index), self.kind, tolerance, routing[:7], *routing[7:]
-
-    def shared(self, **changes: Any) -> dict[str, Any]:
-        """These fields, for another operator."""
-        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(BoxOperator)}
-        return own | changes
+            return _cached_plan(self.method, tuple(self.options), self.rtol, *problem)
+        return _plan(self.decoded_method(), *problem)
 
     def entries_per_row(self) -> int:
         return self.sigma.shape[1] * self.sigma.shape[2]
 
     def announce(self, report: Report) -> None:
-        report.raise_fault(self.arguments())
-        report.warn(cap=self.routing().max_draws, rtol=self.rtol)
+        report.raise_fault(self.as_rows().arguments())
+        report.warn(cap=self.plan().max_draws, rtol=self.rtol)

@@ -73,7 +73,8 @@ def curvature(
     outputs: Any = [torch.empty_like(moved[x]) if x in wanted else None for x in box.differentiable]
     weights = torch.stack([weight, -weight], 1) * (0.5 / step[:, None])
     pairs = dataclasses.replace(box.changed(moved), index=None, validate=False)
-    pairs.kernel(2 * len(step), None, None, weights.flatten(), None, True, *outputs, gradient=True)
+    plan = pairs.plan(box.precise, gradient=True)
+    pairs.kernel(plan, 2 * len(step), None, None, weights.flatten(), None, True, *outputs)
     found = {}
     for name in wanted:
         both = outputs[box.differentiable.index(name)]

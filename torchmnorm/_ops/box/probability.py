@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmnorm._ops.box.arguments import BoxOperator
+from torchmnorm._ops.box.arguments import BoxOperator, Plan
 from torchmnorm._ops.box.closed_form import check_size, closed_form
 from torchmnorm._ops.box.differences import curvature
 from torchmnorm._ops.box.scale import log_mixture
@@ -17,7 +17,7 @@ from torchmnorm._runtime.extension import run_kernel
 from torchmnorm._runtime.limits import AUTO_QUADRATURE, MAX_CLOSED_FORM
 from torchmnorm._runtime.operator import Direction, Gradients, Outputs, doubles, operator
 from torchmnorm._runtime.report import Report
-from torchmnorm._runtime.rows import by_row
+from torchmnorm._runtime.rows import by_row, contiguous
 
 # The columns of the second output.
 ERROR, RULE, DOUBTFUL = range(3)
@@ -44,38 +44,42 @@ class BoxProbability(BoxOperator):
     differentiable = ("lower", "upper", "mean", "delta", "df", "sigma")
 
     def allocate(self) -> Outputs:
-        n = self.count_rows()
-        return doubles(self.sigma, n), doubles(self.sigma, n, 3 * self.error)
+        value = self.new_values()
+        if value.ndim == 0 and not self.error:
+            return (value,)
+        return value, doubles(value, *value.shape, 3 * self.error)
 
-    def kernel(self, n: int, *rest: Any, gradient: bool = False) -> Report | None:
+    def kernel(self, plan: Plan, n: int, *rest: Any) -> Report | None:
         """`rest` are the kernel's arguments from `value` on."""
-        routing = self.routing(precise=self.precise, gradient=gradient)
         vectors = self.lower, self.upper, self.mean, self.delta, self.df
-        wishes = self.log, self.complement, self.precise
-        statuses = run_kernel("box", n, *vectors, *self.for_kernel(routing), *wishes, *rest)
+        matrices, wishes = (self.sigma, contiguous(self.index)), (self.log, self.complement)
+        statuses = run_kernel(
+            "box", n, *vectors, *matrices, *plan.arguments, *wishes, self.precise, *rest
+        )
         if statuses is None:
             return None
         report = Report(statuses)
         if self.warn:
             self.announce(report)
         else:
-            report.raise_fault(self.arguments())
+            report.raise_fault(self.as_rows().arguments())
         return report
 
     def compute(self, outputs: Outputs) -> None:
-        value, columns = outputs
+        value = outputs[0]
         error = torch.empty_like(value) if self.error else None
-        report = self.kernel(value.shape[0], value, error)
+        report = self.kernel(self.plan(self.precise), value.numel(), value, error)
         if error is not None:
+            columns = outputs[1].view(-1, 3)
             columns[:, ERROR] = error
             columns[:, RULE] = 0 if report is None else report.rules
             columns[:, DOUBTFUL] = 0 if report is None else report.doubts != 0
 
     def gradients(self, weight: Tensor, known: Any, outputs: Sequence[Tensor | None]) -> None:
+        plan = self.plan(self.precise, gradient=True)
         # Quadrature's gradient must not be divided by a simulated estimate of P.
-        same = self.routing(gradient=True).quadrature_limit == self.routing().quadrature_limit
-        known = known.contiguous() if same and known is not None else None
-        self.kernel(weight.shape[0], None, None, weight, known, False, *outputs, gradient=True)
+        known = contiguous(known) if plan.as_values else None
+        self.kernel(plan, weight.numel(), None, None, weight, known, False, *outputs)
 
     def differentiate(
         self, weight: Tensor, known: Any, directions: list[Direction], wanted: list[str]

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchmnorm._numerics.special import log1mexp
 from torchmnorm._ops.box.arguments import BoxOperator
 from torchmnorm._ops.box.probability import BoxProbability
-from torchmnorm._runtime.operator import Outputs, doubles, operator
-from torchmnorm._runtime.rows import by_row
+from torchmnorm._runtime.operator import Outputs, operator
+from torchmnorm._runtime.rows import by_row, contiguous
 
 
 @operator("box_quantile")
@@ -25,12 +25,20 @@ class BoxQuantile(BoxOperator):
     two_sided: bool
 
     differentiable = ("p", "mean", "df", "sigma")
+    takes_one_row = False
 
     def allocate(self) -> Outputs:
-        return (doubles(self.sigma, self.count_rows()),)
+        return (self.new_values(),)
 
     def compute(self, outputs: Outputs) -> None:
-        inputs = self.p, self.mean, self.df, *self.for_kernel(self.routing())
+        inputs = (
+            self.p,
+            self.mean,
+            self.df,
+            self.sigma,
+            contiguous(self.index),
+            *self.plan().arguments,
+        )
         self.run("quantile", *inputs, self.log, self.complement, self.two_sided, *outputs)
 
     def _residual(self, q: Tensor, sought: Tensor, constant: Tensor) -> Tensor:
@@ -44,9 +52,11 @@ class BoxQuantile(BoxOperator):
             if not rows.any():
                 continue
             upper = torch.where(rows[:, None] & ~constant, q[:, None], math.inf)
-            side = self.shared(log=True, complement=self.complement != flipped)
+            matrices = self.sigma, self.index, self.kind, self.bits
+            method = self.method, self.options, self.rtol, self.points
+            wishes = True, self.complement != flipped, self.validate, self.names
             lower = -upper if self.two_sided else None
-            box = BoxProbability(**side, lower=lower, upper=upper, mean=self.mean, df=self.df)
+            box = BoxProbability(*matrices, *method, *wishes, lower, upper, self.mean, df=self.df)
             target = log_p if not flipped else log1mexp(p) if self.log else (-p).log1p()
             residual = torch.where(rows, box.call()[0] - target, residual)
         return residual

@@ -41,7 +41,7 @@ def _nodes(box: BoxProbability) -> tuple[Tensor, Tensor, Tensor]:
     log_p, counts = box.sigma.new_empty(n), box.sigma.new_zeros(n, dtype=torch.int64)
     for _ in range(2):  # the first pass counts them
         nodes = box.sigma.new_zeros(n, max(1, int(counts.max())), 3)
-        quiet.kernel(n, log_p, None, None, None, False, *[None] * 6, nodes, counts)
+        quiet.kernel(quiet.plan(), n, log_p, None, None, None, False, *[None] * 6, nodes, counts)
     return log_p, nodes, counts
 
 
@@ -79,7 +79,11 @@ def log_mixture(box: BoxProbability) -> Tensor:
         upper=scaled_limit(upper[:, None], scale)[used],
         mean=mean[used],
         index=matrix_index(box.sigma, box.index, n)[used.nonzero()[:, 0]],
-        **{"delta": None, "df": None, "log": True, "error": False, "validate": False},  # type: ignore[arg-type]
+        delta=None,
+        df=None,
+        log=True,
+        error=False,
+        validate=False,
     )
     terms = log_weight + torch.zeros_like(t).masked_scatter(used, normal.call()[0])
     empty = known == -math.inf

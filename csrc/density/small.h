@@ -56,7 +56,7 @@ class SmallDensity {
         sound_ = sound_ & (u_[i * m + i] > 0.0);
       }
     } else {
-      sound_ = inspect(job_.sigma, lanes, m, u_);
+      sound_ = inspect(job_.sigma, lanes, m, singular_eigenvalue(job_), u_);
     }
     constant_ = -m * kLogSqrt2Pi;
     for (int i = 0; i < m; ++i) {

@@ -13,6 +13,28 @@ constexpr int kMaxLaneMatrix = 12;
 TMN_INLINE double singular_pivot(int64_t m) { return 4e-16 * double(m); }
 TMN_INLINE bool is_usable(Fault fault) { return fault <= kSingular; }
 
+// Round-off in a pivot is that of the eigenvalue times the squared coefficients of the component's
+// regression on the earlier ones. Below this pivot, those are worth a look.
+TMN_INLINE double suspect_pivot(double least) { return min(0.01, 1e11 * least); }
+
+// A bound from above on the least eigenvalue of the correlations, given the Cholesky factor u(i,
+// j): Rayleigh's quotient of the residual of the component with the least pivot.
+template <class U>
+TMN_OUTLINE double least_eigenvalue(const Matrices& sigma, int64_t matrix, int64_t m, U u) {
+  const auto pivot = [&](int64_t i) { return u(i, i) * u(i, i) / entry(sigma, matrix, i, i); };
+  int64_t least = 0;
+  for (int64_t i = 1; i < m; ++i) least = pivot(i) < pivot(least) ? i : least;
+  Buffer<double> w(least + 1);
+  double length = 0;
+  for (int64_t i = least; i >= 0; --i) {
+    double rest = i == least;
+    for (int64_t j = i + 1; j <= least; ++j) rest -= u(i, j) * w[j];
+    w[i] = rest / u(i, i);
+    length += w[i] * w[i] * entry(sigma, matrix, i, i);
+  }
+  return 1 / length;
+}
+
 // The correlations of `count` components (all, if `components` is null). A component of zero
 // variance is uncorrelated with the rest, and its inverse sd is 0.
 inline void read_correlation(const Matrices& sigma, int64_t matrix, const int64_t* components,
@@ -56,10 +78,16 @@ inline Fault inspect_entries(const Matrices& sigma, int64_t matrix, int64_t m, S
 }
 
 // Reads one matrix into `u` and factorises it; u is its Cholesky factor if the answer is kSound.
-inline Fault inspect(const Matrices& sigma, int64_t matrix, int64_t m, double tolerance, Square& u,
-                     const Runtime& runtime) {
+// Correlations with an eigenvalue of at most `least` are singular.
+inline Fault inspect(const Matrices& sigma, int64_t matrix, int64_t m, double tolerance,
+                     double least, Square& u, const Runtime& runtime) {
   if (const Fault fault = inspect_entries(sigma, matrix, m, u, runtime)) return fault;
-  if (cholesky(u, runtime) > singular_pivot(m)) return kSound;
+  const double pivot = cholesky(u, runtime);
+  const auto factor = [&](int64_t i, int64_t j) { return u[i][j]; };
+  if (pivot > least &&
+      (pivot > suspect_pivot(least) || least_eigenvalue(sigma, matrix, m, factor) > least)) {
+    return kSound;
+  }
   Buffer<double> inverse_sd(m);
   read_correlation(sigma, matrix, nullptr, m, u, inverse_sd, runtime);
   for (int64_t i = 0; i < m; ++i) u[i][i] += tolerance;
@@ -67,7 +95,7 @@ inline Fault inspect(const Matrices& sigma, int64_t matrix, int64_t m, double to
 }
 
 // The same for one small matrix per lane, into u[i * m + j]. Gives the lanes that are sound.
-inline M inspect(const Matrices& sigma, const Lanes<V>& lanes, int m, V* u) {
+inline M inspect(const Matrices& sigma, const Lanes<V>& lanes, int m, double least, V* u) {
   M sound = V::first_lanes(kLanes);
   V sd[kMaxLaneMatrix];
   for (int i = 0; i < m; ++i) {
@@ -81,7 +109,13 @@ inline M inspect(const Matrices& sigma, const Lanes<V>& lanes, int m, V* u) {
       u[j * m + i] = 0.5 * b + 0.5 * a;
     }
   }
-  return sound & (cholesky(u, m) > singular_pivot(m));
+  V pivot = cholesky(u, m);
+  for_lanes(
+      lanes.used() & sound & (pivot > least) & (pivot <= suspect_pivot(least)), [&](int lane) {
+        const auto factor = [&](int64_t i, int64_t j) { return u[i * m + j][lane]; };
+        pivot.at(lane) = least_eigenvalue(sigma, matrix_of(sigma, lanes.row(lane)), m, factor);
+      });
+  return sound & (pivot > least);
 }
 
 // The verdict on every matrix of a batch, each inspected once.
@@ -104,12 +138,15 @@ class Verdicts {
     const int64_t grain = by_lane ? grain_for(m * m * m) : ceil_div(100000, m * m * m);
     judge(grain, runtime, [&](int64_t begin, int64_t end) {
       Square u;
-      const auto one = [&](int64_t k) { faults_[k] = inspect(sigma, k, m, tolerance, u, runtime); };
+      const double least = singular_pivot(m);
+      const auto one = [&](int64_t k) {
+        faults_[k] = inspect(sigma, k, m, tolerance, least, u, runtime);
+      };
       for (int64_t k = begin; k < end && !by_lane; ++k) one(k);
       for (int64_t k = begin; k < end && by_lane; k += kLanes) {
         const Lanes<V> lanes(k, end);
         V small[kMaxLaneMatrix * kMaxLaneMatrix];
-        for_lanes(lanes.used() & ~inspect(direct, lanes, int(m), small),
+        for_lanes(lanes.used() & ~inspect(direct, lanes, int(m), least, small),
                   [&](int lane) { one(k + lane); });
       }
     });

@@ -83,7 +83,10 @@ class TruncatedMultivariateNormal(BoxDistribution):
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:  # type: ignore[override]
         """The box. `biject_to` and `transform_to` take it, whichever limits are infinite."""
-        return constraints.independent(AnyInterval(self.lower, self.upper), 1)
+        # Not expanded, since Pyro's guides apply a subsample's support to the whole plate.
+        reader, model = self._model()
+        limits = reader.result(model.lower), reader.result(model.upper)
+        return constraints.independent(AnyInterval(*limits), 1)
 
     def log_prob(self, value: TensorLike) -> Tensor:
         """The log density at ``value`` ``(..., m)``, as ``(...)``; ``-inf`` outside the box."""

@@ -57,5 +57,7 @@ def gradients_again(
         inputs = [x if x is None else x.view_as(x) for x in inputs]
         value = function(*inputs)
     needed = [x for x, wish in zip(inputs, ctx.needs_input_grad, strict=False) if wish]
-    found = iter(torch.autograd.grad(value, needed, cotangent, create_graph=recorded))
+    found = iter(
+        torch.autograd.grad(value, needed, cotangent, create_graph=recorded, allow_unused=True)
+    )
     return tuple(next(found) if wish else None for wish in ctx.needs_input_grad)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import torch
@@ -126,8 +127,8 @@ class Structure:
             except ValueError as error:
                 raise renumbered(error, rows.start) from None
 
-        slices = [slice(begin, min(begin + step, n)) for begin in range(0, n, step)]
-        return torch.cat([unrecorded(piece, *x) for x in zip(slices, *parts, strict=True)]).view(
+        pieces = [partial(piece, slice(first, min(first + step, n))) for first in range(0, n, step)]
+        return torch.cat([unrecorded(*each) for each in zip(pieces, *parts, strict=True)]).view(
             batch
         )
 

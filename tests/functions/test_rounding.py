@@ -1,0 +1,101 @@
+"""Matrices that rounding has spoilt: singular ones are refused, and `add_jitter` mends them."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchmnorm as tm
+
+
+def posterior(seed, m=30, dtype=torch.float32):
+    """Of a Gaussian process at close points, after 40 noisy observations."""
+    generator = torch.Generator().manual_seed(seed)
+    seen, new = torch.rand(40, generator=generator), 0.05 * torch.rand(m, generator=generator)
+
+    def kernel(x, y):
+        return (-0.5 * ((x[:, None] - y) / 0.2) ** 2).exp().to(dtype)
+
+    gain = torch.linalg.solve(kernel(seen, seen) + 0.1 * torch.eye(40), kernel(seen, new))
+    return kernel(new, new) - kernel(new, seen) @ gain
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("m", [3, 4, 8, 20])
+def test_a_singular_sample_covariance_has_no_density(m, dtype):
+    random = np.random.default_rng(m)
+    shares = 100 * random.dirichlet(np.geomspace(0.05, 5, m)[::-1], (2000, 40))
+    centred = torch.tensor(shares - shares.mean(1, keepdims=True))
+    sigma = (centred.mT @ centred / 39).to(dtype)
+    assert tm.dmnorm(centred[:, 0], None, sigma, validate=False).isnan().all()
+    if dtype == torch.float64:
+        d = tm.MultivariateNormalBox(0, sigma, validate_args=False)
+        assert d.entropy().isnan().all()
+        assert d.censored_log_prob(centred[:, 0], centred[:, 0]).isnan().all()
+
+
+def test_a_nearly_singular_matrix_keeps_its_density():
+    rho = 1 - 1e-13
+    found = tm.dmnorm([0, 0], None, [[1, rho], [rho, 1]], log=True)
+    assert abs(found + np.log(2 * np.pi) + 0.5 * np.log((1 - rho) * (1 + rho))) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_jitter_mends_a_posterior_and_the_error_names_it(seed):
+    sigma = posterior(seed).requires_grad_()
+    with pytest.raises(ValueError, match="add_jitter"):
+        tm.dmnorm(torch.zeros(30), None, sigma)
+    mended = tm.add_jitter(sigma)
+    assert mended.dtype == torch.float32 and torch.equal(mended, mended.mT)
+    torch.linalg.cholesky(mended)
+    (
+        tm.dmnorm(torch.zeros(30), None, mended, log=True) + tm.rmnorm(2, None, mended).sum()
+    ).backward()
+    assert sigma.grad.isfinite().all()
+    # It is near the least: the deficit, and a margin that is small beside the mean variance.
+    symmetric = 0.5 * (sigma + sigma.mT).detach().double()
+    added = (mended.detach() - symmetric).diagonal().mean()
+    assert 0 < added + torch.linalg.eigvalsh(symmetric)[0] < 2e-5 * symmetric.diagonal().mean()
+
+
+def test_jitter_goes_row_by_row_and_spares_a_safe_matrix():
+    safe = torch.diag(torch.tensor([1e-20, 1.0], dtype=torch.float64))
+    mended = tm.add_jitter(torch.stack([safe, torch.ones(2, 2)]))
+    assert torch.equal(mended[0], safe) and 0 < mended[1, 0, 0] - 1 < 1e-11
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_jitter_in_half_precision(dtype):
+    mended = tm.add_jitter(torch.ones(3, 3, dtype=dtype))
+    assert mended.dtype == dtype and torch.linalg.eigvalsh(mended.double())[0] > 0
+
+
+def test_jitter_refuses_what_rounding_does_not_explain():
+    with pytest.raises(ValueError, match=r"row 1.*1e-2"):
+        tm.add_jitter([[[1, 0], [0, 1]], [[1, 1.1], [1.1, 1]]])
+    with pytest.raises(ValueError, match="NaN"):
+        tm.add_jitter([[float("nan")]])
+
+
+def test_jitter_under_transforms_and_the_compiler():
+    sigma = torch.stack([posterior(seed, 4, torch.float64) for seed in range(3)])
+    expected = tm.add_jitter(sigma)
+    compiled = torch.compile(tm.add_jitter, fullgraph=True, backend="aot_eager")
+    for found in (torch.func.vmap(tm.add_jitter)(sigma), compiled(sigma)):
+        torch.testing.assert_close(found, expected, rtol=1e-12, atol=0)
+    assert torch.autograd.gradcheck(tm.add_jitter, (sigma + torch.eye(4)).requires_grad_())
+
+
+def test_messages_name_their_cause():
+    class LinearOperator:
+        shape = (2, 2)
+
+        def to_dense(self):
+            return torch.eye(2)
+
+    with pytest.raises(TypeError, match=r"sigma\.to_dense\(\)"):
+        tm.pmnorm(None, 0, None, LinearOperator())
+    points = torch.linspace(0, 1, 8)
+    sigma = (-((points[:, None] - points) ** 2)).exp() + 1e-4 * torch.eye(8)
+    with pytest.raises(ValueError, match="rounding to bfloat16"):
+        tm.dmnorm(points, None, sigma.bfloat16())

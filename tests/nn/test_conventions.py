@@ -1,0 +1,75 @@
+"""The layers and distributions behave as torch's own do."""
+
+import copy
+import inspect
+import io
+import math
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+import torchmnorm as tm
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_losses_are_float32_under_autocast(dtype):
+    mean, sigma = torch.zeros(100_000, 2, dtype=dtype), torch.eye(2, dtype=dtype)
+    with torch.autocast("cpu", dtype):
+        losses = tm.nn.MultivariateProbitLoss("sum"), tm.nn.OrdinalProbitLoss([2, 2], "sum")
+        totals = [loss(mean, sigma, torch.ones(2)) for loss in losses]
+        totals.append(-2 * tm.nn.MultinomialProbit()(mean, sigma, 0).sum())
+    for total in totals:
+        assert total.dtype == torch.float32 and abs(total / (200_000 * math.log(2)) - 1) < 1e-5
+    assert tm.nn.MultivariateProbitLoss()(mean[0], sigma, torch.ones(2)).dtype == dtype
+
+
+def test_thresholds_of_other_levels_do_not_load():
+    file = io.BytesIO()
+    torch.save(torch.nn.Sequential(tm.nn.OrdinalProbitLoss([2, 4])).state_dict(), file)
+    state = torch.load(io.BytesIO(file.getvalue()))
+    other = tm.nn.OrdinalProbitLoss([4, 2])
+    before = other.first_threshold.detach().clone()
+    with pytest.raises(RuntimeError, match=r"0\.log_gaps is for n_levels=\(2, 4\)"):
+        torch.nn.Sequential(other).load_state_dict(state)
+    assert torch.equal(other.first_threshold, before)
+    for stored in (state, dict(state)):
+        torch.nn.Sequential(tm.nn.OrdinalProbitLoss([2, 4])).load_state_dict(stored)
+
+
+@pytest.mark.parametrize(
+    "again", [lambda x: x, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
+)
+def test_gradients_of_binary_outcomes_can_be_clipped(again):
+    loss = again(tm.nn.OrdinalProbitLoss([2, 2])).double()
+    loss(torch.zeros(2), torch.eye(2), torch.ones(2)).backward()
+    largest = torch.nn.utils.clip_grad_norm_(loss.parameters(), 0.1, norm_type=math.inf)
+    assert abs(largest - math.sqrt(2 / math.pi)) < 1e-6
+
+
+def test_public_classes_show_their_source():
+    for module in (tm, tm.nn, tm.marginals):
+        for name in set(module.__all__) - {"Rule"}:
+            if inspect.isclass(item := getattr(module, name)):
+                assert f"class {name}" in inspect.getsource(item)
+
+
+def test_an_expanded_log_prob_can_be_added_to():
+    log_p = tm.MultivariateNormalBox(torch.zeros(1), torch.eye(1)).expand([3]).log_prob([0])
+    log_p += torch.arange(3.0)
+    torch.testing.assert_close(log_p, torch.arange(3.0) - 0.5 * math.log(2 * math.pi))
+
+
+def test_a_distribution_copies_every_array():
+    loc, sigma, lower, variance = np.zeros(2), np.eye(2), np.zeros(2), np.ones(2)
+    made = [
+        tm.TruncatedMultivariateNormal(loc, sigma, lower),
+        tm.MultivariateNormalBox(loc, tm.LowRank(sigma, variance) + tm.Diagonal(variance)),
+        tm.MultivariateStudentTBox(4, loc, sigma),
+        tm.GaussianCopula(sigma, [torch.distributions.Normal(0, 1)] * 2),
+    ]
+    before = [d.log_prob([1, 1]) for d in made]
+    for array in (loc, sigma, lower, variance):
+        array += 0.5
+    assert before == [d.log_prob([1, 1]) for d in made]

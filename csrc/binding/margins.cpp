@@ -8,7 +8,7 @@ namespace {
 
 Statuses margin_scores(int64_t kind, Tensor count, Tensor shape, Tensor log_scale, int64_t order,
                        Tensor low, Tensor high, Tensor log_mass) {
-  STD_TORCH_CHECK(kind >= kGamma && kind <= kBinomial, "unknown kind of margin");
+  STD_TORCH_CHECK(kind >= kGamma && kind <= kBeta, "unknown kind of margin");
   STD_TORCH_CHECK(order >= 0 && order <= kMaxMarginOrder, "order out of range");
   const int64_t rows = log_scale.numel(), size = (order + 1) * rows;
   return run(

@@ -1,4 +1,4 @@
-// The normal scores of gamma and count margins for a batch, or their derivatives of one order.
+// The normal scores of gamma, beta and count margins for a batch, or their derivatives of an order.
 
 #include "api/special.h"
 #include "math/scores.h"
@@ -13,6 +13,7 @@ Scores<Order> scores_of(const MarginJob& job, const Lanes<V>& lanes) {
   const V count = lanes.column(job.count), shape = lanes.column(job.shape);
   const T log_scale = T::variable(lanes.column(job.log_scale), 1);
   if (job.kind == kGamma) return gamma_scores(T::variable(shape, 0), log_scale);
+  if (job.kind == kBeta) return beta_scores(count, T::variable(shape, 0), log_scale);
   if (job.kind == kPoisson) return poisson_scores(count, log_scale);
   const Chance<Order> chance = Chance<Order>::of_logit(log_scale);
   return job.kind == kBinomial

@@ -1,4 +1,4 @@
-// The normal scores Phi^-1(F(x)) of gamma and count distributions, from the nearer tail in log
+// The normal scores Phi^-1(F(x)) of gamma, beta and count laws, from the nearer tail in log
 // space. With p the probability of a success (DLMF 8.17.5 and 8.17.24):
 //
 //   binomial of n trials            P(X > k) = I_p(k + 1, n - k)
@@ -74,6 +74,18 @@ Scores<Order> gamma_scores(const Taylor<Order>& shape, const Taylor<Order>& log_
   const T tail_score = score_of(beta.log_tail);
   const T score = select(remote, T(log_x.value() * kInf), select(left, tail_score, -tail_score));
   return {score, score, select(remote, T(-kInf), beta.log_density)};
+}
+
+// For the logit of a beta variable.
+template <int Order>
+Scores<Order> beta_scores(V logit, const Taylor<Order>& a, const Taylor<Order>& b) {
+  const Chance<Order> p = Chance<Order>::of_logit(logit);
+  const M left = is_lower_tail(a.value(), b.value(), p.x.value(), p.y.value());
+  const IncompleteBeta<Order> beta(select(left, a, b), select(left, b, a), p.swapped(~left),
+                                   V::first_lanes(kLanes));
+  const Taylor<Order> tail_score = score_of(beta.log_tail);
+  const Taylor<Order> score = select(left, tail_score, -tail_score);
+  return {score, score, beta.log_density};
 }
 
 enum class Size { kTrials, kFailures };

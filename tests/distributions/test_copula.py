@@ -93,8 +93,9 @@ def test_a_far_count_beside_another():
 def test_zero_amounts():
     margins = [exact.build("Exponential", (2,)), D.Gamma(tensor([0.5, 1, 2]), tensor(3))]
     d = tm.GaussianCopula(equicorrelated(2, 0.5), margins)
-    close(d.log_prob([0, NAN]), math.log(2))
-    close(d.log_prob([NAN, 0]), [INF, math.log(3), -INF])
+    with pytest.warns(RuntimeWarning, match="saturates in row 0"):
+        close(d.log_prob([0, NAN]), math.log(2))
+        close(d.log_prob([NAN, 0]), [INF, math.log(3), -INF])
     close(d.cdf([0, 1]), 0)
 
 
@@ -110,7 +111,7 @@ def others():
     ]
 
 
-def test_other_margins_work_through_their_cdf():
+def test_six_other_margins_together():
     margins, cdfs = zip(*others(), strict=True)
     correlation = one_factor(LOADINGS[:6])
     d = tm.GaussianCopula(correlation, margins)
@@ -299,10 +300,10 @@ def test_margins_that_cannot_serve():
         def log_prob(self, value):
             return super().log_prob(value - 1)
 
-    logged = D.TransformedDistribution(D.Beta(1.0, 2.0), D.ExpTransform())
+    logged = D.TransformedDistribution(D.VonMises(1.0, 2.0), D.ExpTransform())
     for margin in (
-        D.Beta(1.0, 2.0),
-        D.Geometric(0.5),
+        D.VonMises(1.0, 2.0),
+        D.Categorical(torch.ones(3)),
         Shifted(2.0),
         logged,
         None,

@@ -31,6 +31,26 @@ CASES = [
     ("StudentT", (4.5, 1, 2), [-1e30, -3, 0.9, 1.5, 1e5]),
     ("StudentT", (0.2, 0, 1), [-1e200, -0.2, 0.3, 50]),
     ("StudentT", (300, 0, 1), [-100, 2, 7, 40]),
+    ("Cauchy", (1, 2), [-1e100, -3, 1, 1e18]),
+    ("Laplace", (1, 2), [-3000, 0.2, 1, 900]),
+    ("Gumbel", (1, 2), [-60, -7, 1, 35, 4000]),
+    ("HalfNormal", (2,), [1e-200, 1, 300]),
+    ("HalfCauchy", (2,), [1e-200, 2, 3, 1e200]),
+    ("Chi2", (3,), [1e-90, 2, 3000]),
+    ("InverseGamma", (2.5, 3), [1e-3, 1, 1e90]),
+    ("FisherSnedecor", (3, 7.5), [1e-200, 0.8, 3, 1e100]),
+    ("Pareto", (3, 2.5), [3 + 1e-13, 4, 1e200]),
+    ("GeneralizedPareto", (1, 2, 0.3), [1 + 1e-13, 1.3, 1.4, 1e100]),
+    ("GeneralizedPareto", (0, 1, -0.25), [1e-14, 1, 4 - 1e-12]),
+    *[("GeneralizedPareto", (0, 2, shape), [1e-9, 1, 3000]) for shape in (0, 1e-9)],
+    ("Uniform", (-3, 1e-20), [-3 + 1e-14, -1, -1e-22]),
+    ("Beta", (2.5, 0.7), [1e-200, 0.3, 0.9, 1 - 1e-15]),
+    ("Beta", (1e-5, 3), [1e-200, 0.2, 0.999]),
+    ("Beta", (900, 1500), [0.01, 0.37, 0.38, 0.95]),
+    ("Kumaraswamy", (2.5, 0.7), [1e-200, 0.3, 1 - 1e-15]),
+    *[("ContinuousBernoulli", (logit,), [1e-200, 0.4, 1 - 1e-15]) for logit in (-900, 0, 0.15, 30)],
+    ("RelaxedBernoulli", (3, 0.4), [1e-200, 0.3, 1 - 1e-15]),
+    ("Geometric", (-0.7,), [0, 1, 5, 300]),
     ("Poisson", (3,), [0, 1, 2, 3, 5, 90, 400]),
     ("Poisson", (1e-20,), [0, 1, 30]),
     ("Poisson", (900,), [0, 20, 770, 850, 900, 1000, 2200]),
@@ -136,6 +156,9 @@ def test_each_order_is_the_slope_of_the_last(kind):
     count = tensor([0, 2, 7, 1, 600])
     shape = tensor([3, 4, 9, 5, 1500] if kind == Kind.BINOMIAL else [0.7, 3, 9.5, 9e-4, 600])
     log_scale = tensor([0.2, 0.9, 1.2, -0.3, 6.4 if kind <= Kind.POISSON else -0.1])
+    if kind == Kind.BETA:
+        count, log_scale = tensor([0, 2, -7, 1, -0.1]), tensor([0.4, 3, 1.2, 2, 700])
+        shape = shape.clamp(min=0.1)  # below, the differences in the second shape are round-off
 
     def at(order, shape_by=1.0, moved=0.0):
         return torch.stack(margin_scores(count, shape * shape_by, log_scale + moved, kind, order))
@@ -162,6 +185,8 @@ def test_wild_parameters_give_ordered_scores_and_the_same_bits_in_any_batch(kind
     shape = 10 ** (30 * torch.rand(n).double() - 16)
     shape = shape.floor() + count if kind == Kind.BINOMIAL else shape
     log_scale = (torch.randn(n) * 10 ** (3 * torch.rand(n) - 1)).double()
+    if kind == Kind.BETA:
+        count, log_scale = log_scale, shape.flip(0)
     low, high, log_mass = margin_scores(count, shape, log_scale, kind, 0)
     assert (low <= high + 1e-12 * high.abs()).all() and log_mass.isfinite().all()
     slopes = torch.stack(margin_scores(count, shape, log_scale, kind, 1))

@@ -117,6 +117,12 @@ def test_is_given_logits():
         d = Bernoulli(**{keyword: 0.3})
         assert d.probs != d.logits  # both are now cached
         assert private.is_given_logits(d) == (keyword == "logits")
+        assert private.is_given_logits(d.expand([2])) is None
+
+
+def test_is_inverse():
+    exp = torch.distributions.ExpTransform()
+    assert private.is_inverse(exp.inv) and not private.is_inverse(exp.inv.inv)
 
 
 def test_register_fields_as_pytree():

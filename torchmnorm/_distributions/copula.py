@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchmnorm._distributions.base import ModelDistribution
-from torchmnorm._distributions.copula_support import EachComponent
+from torchmnorm._distributions.copula_support import EachComponent, support_of
 from torchmnorm._distributions.source import Source
 from torchmnorm._inputs.arguments import Reader, snapshot
 from torchmnorm._inputs.checks import Checks
@@ -31,10 +31,11 @@ class GaussianCopula(ModelDistribution):
 
     Args:
         correlation: ``(..., m, m)`` with a unit diagonal, or a structured one that has one.
-        margins: ``m`` objects from `torch.distributions`, whose batch shapes broadcast. ``Normal``,
-            ``LogNormal``, ``Exponential``, ``Gamma``, ``Weibull``, ``StudentT``, ``Poisson``,
-            ``NegativeBinomial``, ``Binomial`` and ``Bernoulli`` are right in both far tails. Any
-            other continuous distribution with a ``cdf`` is as accurate as that is.
+        margins: ``m`` objects from `torch.distributions`, whose batch shapes broadcast. Its
+            continuous families on the line, ``Poisson``, ``NegativeBinomial``, ``Geometric``,
+            ``Binomial`` and ``Bernoulli`` are right in both far tails. So are their mixtures, and
+            monotone transforms of the continuous ones. Any other continuous distribution with a
+            ``cdf`` is as accurate as that is, and warns where it saturates.
         validate_args: Raise ``ValueError`` for a bad row, or for a value outside a margin's
             support. If ``False``, the first gives NaN and the second ``-inf``.
         method: How to compute probabilities, as for `pmnorm`.
@@ -79,7 +80,7 @@ class GaussianCopula(ModelDistribution):
     @constraints.dependent_property(event_dim=1)  # type: ignore[misc]
     def support(self) -> Any:
         """Each component in its margin's support."""
-        return EachComponent([d.support for d in self.margins])
+        return EachComponent([support_of(d) for d in self.margins])
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws, ``(*sample_shape, ..., m)``. They carry no gradient."""

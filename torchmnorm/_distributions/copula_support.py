@@ -8,8 +8,23 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import StackTransform, biject_to, constraints, transform_to
+from torch.distributions import (
+    Distribution,
+    GeneralizedPareto,
+    MixtureSameFamily,
+    StackTransform,
+    TransformedDistribution,
+    biject_to,
+    constraints,
+    transform_to,
+)
 
+from torchmnorm._distributions.truncated_support import AnyInterval
+from torchmnorm._inputs.arguments import Reader
+from torchmnorm._inputs.checks import Checks
+from torchmnorm._margins.by_cdf import owner
+from torchmnorm._margins.continuous import number
+from torchmnorm._margins.reading import read_margins
 from torchmnorm._runtime.stored import stored_by_name
 
 
@@ -28,11 +43,58 @@ class EachComponent(constraints.Constraint):
         pairs = zip(self.supports, value.unbind(-1), strict=True)
         return functools.reduce(torch.logical_and, (support.check(x) for support, x in pairs))
 
+    def __repr__(self) -> str:
+        return f"EachComponent({', '.join(map(repr, self.supports))})"
+
+
+def support_of(margin: Distribution) -> Any:
+    """torch's own is too wide for a transform and too narrow for a mixture, and for a generalised
+    Pareto it has no bijection."""
+    wrappers = (TransformedDistribution, MixtureSameFamily, GeneralizedPareto)
+    if owner(margin, "support") not in wrappers:
+        return margin.support
+    reader = Reader()
+    family: Any = read_margins(reader, (margin,), Checks(validate=False))[0][0]
+    if family.discrete:
+        return constraints.integer_interval(0, reader.result(family.most()))
+    if family.ends is None:
+        return constraints.real
+    return AnyInterval(*(reader.result(number(end)) for end in family.ends))
+
 
 @stored_by_name
 class _EachTransform(StackTransform):
+    """torch's own neither broadcasts its parts nor sums their Jacobians."""
+
+    domain = constraints.real_vector
+
+    @constraints.dependent_property(is_discrete=False, event_dim=1)  # type: ignore[misc]
+    def codomain(self) -> EachComponent:
+        return EachComponent([t.codomain for t in self.transforms])
+
+    def with_cache(self, cache_size: int = 1) -> _EachTransform:
+        return _EachTransform(self.transforms, -1, cache_size)
+
+    def _each(self, member: str, *points: Tensor) -> Tensor:
+        rows = zip(self.transforms, *(x.unbind(-1) for x in points), strict=True)
+        columns = [getattr(t, member)(*entries) for t, *entries in rows]
+        return torch.stack(torch.broadcast_tensors(*columns), -1)
+
+    def _call(self, x: Tensor) -> Tensor:
+        return self._each("__call__", x)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return self._each("inv", y)
+
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        return super().log_abs_det_jacobian(x, y).sum(-1)
+        x = x.expand(self.forward_shape(x.shape))
+        return self._each("log_abs_det_jacobian", x, y).sum(-1)
+
+    def forward_shape(self, shape: Sequence[int]) -> torch.Size:
+        batch = torch.broadcast_shapes(*(t.forward_shape(shape[:-1]) for t in self.transforms))
+        return torch.Size((*batch, shape[-1]))
+
+    inverse_shape = forward_shape
 
 
 @biject_to.register(EachComponent)

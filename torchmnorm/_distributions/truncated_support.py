@@ -14,6 +14,9 @@ from torchmnorm._runtime.stored import stored_by_name
 class AnyInterval(constraints.interval):
     """torch's own maps the line to an interval by a sigmoid, which needs both limits finite."""
 
+    def __repr__(self) -> str:
+        return f"AnyInterval(lower_bound={self.lower_bound}, upper_bound={self.upper_bound})"
+
 
 @stored_by_name
 class IntervalTransform(Transform):

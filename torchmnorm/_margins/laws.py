@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmnorm._inputs.arguments import Reader, TensorLike
+from torchmnorm._margins.continuous import leftwards
 from torchmnorm._ops.special.normal import SQRT_2PI, log_cdf, log_normal_pdf, scaled_tail
 from torchmnorm._ops.special.student import NORMAL_DF, student_log_cdf, student_log_pdf
 from torchmnorm._runtime.limits import MAX_PGN_DEGREE
@@ -88,11 +89,6 @@ class _ByTail(Marginal):
         return torch.where(right, tail, torch.log1p(-tail.exp()))
 
 
-def _leftwards(x: Tensor) -> Tensor:
-    """-|x|, with a slope of 1 at 0, where `abs` has none."""
-    return torch.where(x > 0, -x, x)
-
-
 class Normal(_ByTail):
     """The normal marginal, the same as ``None`` in its place.
 
@@ -108,7 +104,7 @@ class Normal(_ByTail):
         return log_normal_pdf(x)
 
     def _nearer_tail(self, x: Tensor, params: Tensor) -> tuple[Tensor, Tensor]:
-        return log_cdf(_leftwards(x)), x > 0
+        return log_cdf(leftwards(x)), x > 0
 
 
 class Logistic(_ByTail):
@@ -125,11 +121,11 @@ class Logistic(_ByTail):
         super().__init__()
 
     def log_pdf(self, x: Tensor, params: Tensor) -> Tensor:
-        t = self._RATE * _leftwards(x)
+        t = self._RATE * leftwards(x)
         return t - 2 * torch.log1p(t.exp()) + math.log(self._RATE)
 
     def _nearer_tail(self, x: Tensor, params: Tensor) -> tuple[Tensor, Tensor]:
-        t = self._RATE * _leftwards(x)
+        t = self._RATE * leftwards(x)
         return t - torch.log1p(t.exp()), x > 0
 
 
@@ -172,7 +168,7 @@ class StudentT(_ByTail):
 
     def _nearer_tail(self, x: Tensor, params: Tensor) -> tuple[Tensor, Tensor]:
         df, sd = self._unpack(params)
-        return student_log_cdf(_leftwards(x) * sd, df, 0), x > 0
+        return student_log_cdf(leftwards(x) * sd, df, 0), x > 0
 
 
 def _polynomial(coefficients: list[Tensor], x: Tensor) -> Tensor:
@@ -252,7 +248,7 @@ class PGN(_ByTail):
             a[n - 1] = square[n] + (n + 1) * a[n + 1]
         right = v > 0
         excess = _polynomial(a[: max(1, len(square) - 1)], self._tame(v, len(root)))
-        ratio = torch.where(right, excess, -excess) + SQRT_2PI * scaled_tail(-_leftwards(v))
+        ratio = torch.where(right, excess, -excess) + SQRT_2PI * scaled_tail(-leftwards(v))
         tail = log_normal_pdf(v) + ratio.clamp(min=1e-300).log()
         larger = tail > -math.log(2)
         other = (-torch.where(larger, tail, -1).expm1()).clamp(min=1e-300).log()

@@ -2,29 +2,88 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import (
+    Categorical,
+    ComposeTransform,
+    Distribution,
+    MixtureSameFamily,
+    Transform,
+    TransformedDistribution,
+    constraints,
+)
+from torch.distributions.utils import probs_to_logits
 
 from torchmnorm._inputs.arguments import Reader
 from torchmnorm._inputs.checks import Checks
-from torchmnorm._margins.by_cdf import ByCdf, defines
-from torchmnorm._margins.families import FAMILIES, Family
+from torchmnorm._margins.by_cdf import ByCdf, ByTransform, defines, has_sign, owner
+from torchmnorm._margins.catalogue import FAMILIES, LOGIT_BELOW_1, MAPS, POSITIVE, Domain
+from torchmnorm._margins.continuous import number
+from torchmnorm._margins.families import Family
+from torchmnorm._margins.maps import Inverse, Map, mapped
+from torchmnorm._margins.mixtures import CountMixture, Mixture
 from torchmnorm._numerics.masks import guarded, guarded_log, may_hold
-from torchmnorm._runtime.private import is_given_logits
+from torchmnorm._runtime.checks import warn_of_rows
+from torchmnorm._runtime.private import is_given_logits, is_inverse
+
+_DEPENDENT = type(constraints.dependent)  # the compiler cannot trace `is_dependent`
+_SUPPORTED = (
+    "A margin is one of torch.distributions' Poisson, NegativeBinomial, Geometric, Binomial and "
+    "Bernoulli, one of its continuous families on the line, another continuous distribution that "
+    "has a cdf, a monotone transform of a continuous margin, or a mixture"
+)
 
 
-def _family_name(d: Distribution) -> str | None:
-    """A subclass with a `log_prob` of its own is another distribution, unless it keeps the name,
-    as Pyro's do."""
-    for name in FAMILIES:
-        base = getattr(torch.distributions, name)
-        if isinstance(d, base) and (type(d).log_prob is base.log_prob or type(d).__name__ == name):
-            return name
+def _kind(d: Distribution) -> type | None:
+    """The class of torch's that d is followed as. A subclass with a `log_prob` of its own is
+    another distribution, but Pyro's only rewrite torch's formulas."""
+    for kind in type(d).__mro__:
+        if kind in FAMILIES or kind in (TransformedDistribution, MixtureSameFamily):
+            definer = owner(d, "log_prob")
+            same = issubclass(kind, definer) or definer.__module__ == "pyro.distributions.torch"
+            has_own_cdf = kind is TransformedDistribution and owner(d, "cdf") is not kind
+            return kind if same and not (has_own_cdf and _obstacle_in_transforms(d)) else None
+    return None
+
+
+def _parts(transforms: list[Transform]) -> list[Transform]:
+    nested = (_parts(t.parts) if isinstance(t, ComposeTransform) else [t] for t in transforms)
+    return [part for parts in nested for part in parts]
+
+
+def _obstacle_in_transforms(d: Any) -> str | None:
+    for t in _parts(d.transforms):
+        if not has_sign(t):
+            return f"{type(t).__name__} is not monotone, or has no sign"
+    obstacle = _obstacle(d.base_dist)
+    if obstacle is None and d.base_dist.support.is_discrete:
+        return f"its base {type(d.base_dist).__name__} is discrete"
+    return obstacle
+
+
+def _obstacle(d: Any) -> str | None:
+    """Why a distribution cannot serve."""
+    kind, name = _kind(d), type(d).__name__
+    if d.event_shape:
+        return f"{name} has the event_shape {tuple(d.event_shape)}, and not that of one number"
+    if kind is TransformedDistribution:
+        return _obstacle_in_transforms(d)
+    if kind is MixtureSameFamily:
+        return _obstacle(d.component_distribution)
+    if kind is None and not defines(d, "cdf"):
+        return f"{name} has no cdf"
+    if kind is None and d.support.is_discrete:
+        return f"{name} is discrete"
+    parent = owner(d, "cdf")
+    if kind is None and parent in FAMILIES:
+        problem = f"{name} has its own log_prob and the cdf of {parent.__name__}"
+        warn_of_rows(number(1) > 0, f"{problem}. Unless the two agree, define its cdf too")
     return None
 
 
@@ -41,36 +100,105 @@ def check_margins(margins: Any, m: int) -> tuple[Distribution, ...]:
             f"{len(margins)}"
         )
     for i, d in enumerate(margins):
-        if isinstance(d, Distribution) and d.event_shape:
-            raise TypeError(
-                f"margins[{i}] must be the distribution of one number, and is {type(d).__name__} "
-                f"with event_shape {tuple(d.event_shape)}. {_SUPPORTED}"
-            )
-        if not (isinstance(d, Distribution) and (_family_name(d) or _is_continuous_with_cdf(d))):
-            raise TypeError(f"margins[{i}] is {type(d).__name__}. {_SUPPORTED}")
+        obstacle = _obstacle(d) if isinstance(d, Distribution) else "it is not a distribution"
+        if obstacle is not None:
+            raise TypeError(f"margins[{i}] is {type(d).__name__}: {obstacle}. {_SUPPORTED}")
     return tuple(margins)
 
 
-_SUPPORTED = (
-    f"A margin is an instance of torch.distributions' {', '.join(FAMILIES)}, or of another "
-    "continuous distribution that has a cdf"
-)
+class _Reading(NamedTuple):
+    """Reads one margin, and adds its bad rows to `faults`."""
 
+    reader: Reader
+    checks: Checks
+    name: str
+    faults: list[Tensor]
+    component_axes: int = 0  # one for each mixture that this is inside
 
-def _is_continuous_with_cdf(d: Distribution) -> bool:
-    support: Any = d.support
-    return defines(d, "cdf") and not support.is_discrete
+    def require(self, invalid: Tensor, problem: str) -> None:
+        for _ in range(min(self.component_axes, invalid.ndim)):
+            invalid = invalid.any(-1)
+        self.checks.require(~invalid, f"{self.name} is invalid in row {{row}}: {problem}")
+        self.faults.append(invalid)
 
+    def tensor(self, d: Any, key: str) -> Tensor:
+        return self.reader.tensor(f"{key} of {self.name}", getattr(d, key)).double()
 
-def _parameter(reader: Reader, d: Any, key: str, name: str) -> Tensor:
-    if key != "logits" or is_given_logits(d):
-        return reader.tensor(f"{key} of {name}", getattr(d, key)).double()
-    # torch's own logits are rounded to the dtype of probs, and clamped.
-    probs = reader.tensor(f"probs of {name}", d.probs).double()
-    invalid, certain = ~((probs >= 0) & (probs <= 1)), probs == 1
-    probs = guarded(invalid | certain, probs, 0.5)
-    logits = guarded_log(probs) - (-probs).log1p()
-    return guarded(invalid, guarded(certain, logits, math.inf), math.nan)
+    def logits(self, d: Any) -> Tensor:
+        """Those that torch derives from `probs` are rounded to their dtype, and clamped."""
+        given, binary = is_given_logits(d), not isinstance(d, Categorical)
+        if given:
+            return self.tensor(d, "logits")
+        probs = self.tensor(d, "probs")
+        invalid, certain = ~((probs >= 0) & (probs <= 1)), (probs == 1) & binary
+        probs = guarded(invalid | certain, probs, 0.5)
+        logits = guarded_log(probs) - (-probs).log1p() if binary else guarded_log(probs)
+        logits = guarded(invalid, guarded(certain, logits, math.inf), math.nan)
+        if given is False:
+            return logits
+        if d.probs.requires_grad != d.logits.requires_grad:  # one was derived under no_grad
+            return logits if d.probs.requires_grad else self.tensor(d, "logits")
+        tolerance = 4 * torch.finfo(d.probs.dtype).eps
+        derived = probs_to_logits(d.probs, binary).isclose(d.logits, tolerance, 0)
+        return logits.where(self.reader.tensor("probs", derived) > 0, self.tensor(d, "logits"))
+
+    def parameter(self, d: Any, key: str, domain: Domain = POSITIVE) -> Tensor:
+        value = self.reader.settle(self.logits(d) if key == "logits" else self.tensor(d, key))
+        invalid = ~domain.holds(value)
+        if not may_hold(invalid):
+            return value
+        self.require(invalid, f"{key} must be {domain.description}")
+        return torch.where(invalid, domain.stand_in, value)
+
+    def maps(self, t: Transform) -> list[Map]:
+        if type(t) in MAPS:
+            return MAPS[type(t)](functools.partial(self.parameter, t))
+        if is_inverse(t) and type(t.inv) in MAPS:
+            return [s.of if isinstance(s, Inverse) else Inverse(s) for s in self.maps(t.inv)[::-1]]
+        return [ByTransform(t, self.reader, self.name)]
+
+    def transformed(self, d: TransformedDistribution) -> Family:
+        family: Any = self.family(d.base_dist)
+        for t in _parts(d.transforms):
+            for step in self.maps(t):
+                if step.domain is not None:
+                    low, high = map(number, family.ends or (-math.inf, math.inf))
+                    outside = (low < step.domain[0]) | (high > step.domain[1])
+                    name = f"{type(t.inv).__name__}.inv" if is_inverse(t) else type(t).__name__
+                    self.require(outside, f"{name} is given values outside its domain")
+                family = mapped(family, step)
+        return family  # type: ignore[no-any-return]
+
+    def mixture(self, d: MixtureSameFamily) -> Family:
+        inner = self._replace(component_axes=self.component_axes + 1)
+        log_weights = inner.parameter(d.mixture_distribution, "logits", LOGIT_BELOW_1)
+        log_weights = log_weights - log_weights.logsumexp(-1, keepdim=True)
+        components: Any = inner.family(d.component_distribution)
+        return (CountMixture if components.discrete else Mixture)(log_weights, components)
+
+    def by_cdf(self, d: Distribution) -> Family:
+        """Its `arg_constraints` say what is invalid. A copy takes the stand-ins."""
+        declared = owner(d, "arg_constraints") is not Distribution
+        for key, rule in (d.arg_constraints if declared else {}).items():
+            value = d.__dict__.get(key)
+            if not isinstance(value, Tensor) or isinstance(rule, _DEPENDENT) or rule.event_dim:
+                continue
+            invalid = ~rule.check(value)
+            if may_hold(invalid):
+                self.require(self.reader.tensor(key, invalid) > 0, f"{key} breaks its constraint")
+                one, d = value.new_ones(()), copy.copy(d)
+                setattr(d, key, torch.where(invalid, one.where(rule.check(one), 0.5), value))
+        return ByCdf(d, self.reader, self.name)
+
+    def family(self, d: Any) -> Family:
+        kind = _kind(d)
+        if kind is None:
+            return self.by_cdf(d)
+        if kind is TransformedDistribution:
+            return self.transformed(d)
+        if kind is MixtureSameFamily:
+            return self.mixture(d)
+        return FAMILIES[kind](functools.partial(self.parameter, d))
 
 
 def read_margins(
@@ -78,21 +206,8 @@ def read_margins(
 ) -> tuple[list[Family], Tensor | None]:
     """The families, and the rows with an invalid parameter if there may be any."""
     families: list[Family] = []
-    faults = []
+    faults: list[Tensor] = []
     for i, d in enumerate(margins):
-        name, kind = f"margins[{i}]", _family_name(d)
-        if kind is None:
-            families.append(ByCdf(d, reader, name))
-            continue
-        parameters = []
-        for key, domain in FAMILIES[kind].DOMAINS.items():
-            value = reader.settle(_parameter(reader, d, key, name))
-            invalid = ~domain.holds(value)
-            if may_hold(invalid):
-                problem = f"{name} is invalid in row {{row}}: {key} must be {domain.description}"
-                checks.require(~invalid, problem)
-                value = torch.where(invalid, 1, value)
-                faults.append(invalid)
-            parameters.append(value)
-        families.append(FAMILIES[kind](*parameters))
+        families.append(_Reading(reader, checks, f"margins[{i}]", faults).family(d))
+        families[-1].name = f"margins[{i}]"
     return families, functools.reduce(torch.logical_or, faults) if faults else None

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmnorm._runtime.extension import run_kernel
 from torchmnorm._runtime.operator import LIBRARY, is_plain
-from torchmnorm._runtime.report import Report
+from torchmnorm._runtime.report import Report, warn_caller
 from torchmnorm._runtime.rows import eigenvalue_tolerance
 
 
@@ -35,6 +35,13 @@ def _require(holds: Tensor, message: str) -> None:
         raise ValueError(message.replace("{row}", str(int((~holds).flatten().nonzero()[0]))))
 
 
+def _warn_of_rows(doubtful: Tensor, message: str) -> None:
+    """Warns if any row is doubtful. "{row}" stands for the first."""
+    if doubtful.any():
+        row = int(doubtful.flatten().nonzero()[0])
+        warn_caller(message.replace("{row}", str(row)))
+
+
 def _require_covariance(sigma: Tensor, bits: int, names: str) -> None:
     m = sigma.shape[-1]
     matrices = sigma.reshape(-1, m, m)
@@ -44,6 +51,7 @@ def _require_covariance(sigma: Tensor, bits: int, names: str) -> None:
 
 
 require = _register("require(Tensor holds, str message) -> ()", _require)
+warn_of_rows = _register("warn_of_rows(Tensor doubtful, str message) -> ()", _warn_of_rows)
 require_covariance = _register(
     "require_covariance(Tensor sigma, int bits, str names) -> ()", _require_covariance
 )

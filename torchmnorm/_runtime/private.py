@@ -104,9 +104,17 @@ def register_fields_as_pytree(kind: type[Any], name: str) -> None:
     )
 
 
-def is_given_logits(d: Distribution) -> bool:
-    """Whether a Bernoulli, Binomial or NegativeBinomial was given `logits`, and not `probs`."""
-    return "logits" in d.__dict__ and d._param is d.logits  # type: ignore[attr-defined]
+def is_given_logits(d: Any) -> bool | None:
+    """Whether a distribution was given `logits`, and not `probs`. None if it had worked out the
+    other when it was expanded, which loses the answer."""
+    if next(key for key in d.__dict__ if key in ("probs", "logits")) == "logits":
+        return True
+    return False if "logits" not in d.__dict__ or getattr(d, "_param", None) is d.probs else None
+
+
+def is_inverse(transform: Any) -> bool:
+    """Whether it is the `inv` of a transform that has no class for that."""
+    return isinstance(transform, torch.distributions.transforms._InverseTransform)
 
 
 def set_shapes(d: Distribution, batch_shape: Sequence[int], event_shape: Sequence[int]) -> None:

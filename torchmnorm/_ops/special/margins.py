@@ -1,4 +1,4 @@
-"""The normal scores of gamma and count distributions, differentiable in their parameters."""
+"""The normal scores of gamma, beta and count distributions, differentiable in their parameters."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ class MarginScores(Operator):
     def allocate(self) -> Outputs:
         if self.order > _MAX_ORDER:
             raise NotImplementedError(
-                f"derivatives of a gamma or count margin go up to order {_MAX_ORDER}"
+                f"derivatives of a gamma, beta or count margin go up to order {_MAX_ORDER}"
             )
         batch = broadcast_batches({name: getattr(self, name).shape for name in _INPUTS})
         return tuple(doubles(self.log_scale, self.order + 1, *batch) for _ in range(3))

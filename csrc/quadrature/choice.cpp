@@ -184,9 +184,12 @@ class LaterSteps {
           kTermRoundOff * sum.magnitude * (2.0 - min(log(sum.magnitude), V(0))) + 1e-290;
       // Convergence is geometric, so the finer run is much better than the change suggests.
       const V error = fma(change, min(kGain * sqrt(change / sum.magnitude), V(1)), round_off);
-      const V allowed = tolerance * scale * clamp(-kLogSlope * log(scale), 1, kMostLogFactor);
+      const V log_factor = clamp(-kLogSlope * log(scale), 1, kMostLogFactor);
+      const V allowed = tolerance * scale * log_factor;
       const M accepted = hopeful & (error < allowed);
-      attempt_.settle(accepted, {log_of(sum), kFinerSafety * error / scale + kPathRoundOff});
+      // At a loose tolerance, two runs in a far tail can agree by chance.
+      const V safety = kFinerSafety * (tolerance >= kTailTolerance ? log_factor : V(1));
+      attempt_.settle(accepted, {log_of(sum), safety * error / scale + kPathRoundOff});
       hopeful = hopeful & ~accepted & (round_off < allowed);
       previous = sum.value;
     }
@@ -242,10 +245,11 @@ class LaterSteps {
 
   void drop_needless_limits() {
     const M examined = attempt_.pending & is_worth_trimming();
-    if (!any(examined)) return;
     const double depth = negligible_depth(), error = exp(kPeakToMean - depth);
     const V distance = min(squared_distance_, -2.0 * log_floor_) * (1.0 + distance_round_off());
-    drop_limits_beyond(distance + 2 * margin_for(depth, box_.m), examined, trimmed_);
+    const V reach = distance + 2 * margin_for(depth, box_.m);
+    if (any(examined)) drop_limits_beyond(reach, examined, trimmed_);
+    // Lanes that were not examined may have come with a free component.
     for (int i = 0; i < box_.m; ++i) {
       const M free = attempt_.pending & (trimmed_.x[i].low == -kInf) & (trimmed_.x[i].high == kInf);
       if (!any(free)) continue;
@@ -289,6 +293,21 @@ class LaterSteps {
     attempt_.pending = attempt_.pending & ~(wanted & (attempt_.result.error < tolerance));
   }
 
+  // Step 9, where it has run out of work. Even at its loosest the rule does better there than the
+  // lattice, and the work that this takes tells which tolerance is within reach.
+  bool try_rough_nested(int lane, const Box& row) {
+    const double allowance = kRoughShare * context_.allowance;
+    Budget budget{allowance};
+    offer(lane, nested(row, log_floor_[lane], {kLoosestTolerance, budget}, context_));
+    if (budget.is_spent()) return false;
+    for (const Refinement& next : kRefinements) {
+      if (next.work * (allowance - budget.left) > budget.left) continue;
+      offer(lane, nested(row, log_floor_[lane], {next.tolerance, budget}, context_));
+      break;
+    }
+    return true;
+  }
+
   // Steps 9 and 10.
   void finish(int lane) {
     const Box row = row_of(trimmed_, lane);
@@ -320,13 +339,18 @@ class LaterSteps {
     // components, and far out, where each limit that binds has a short window.
     const bool few = row.m <= (is_term ? 4 : 5);
     const bool far = squared_distance_[lane] > kNestedFirstDistance;
-    const bool nested_first = narrow || (singular && (few || far));
+    const double variance = attempt_.trial.least_variance[lane];
+    const bool stepped = variance < kSteppedVariance;
+    const bool nested_first =
+        narrow || (few && variance < kNestedFirstVariance) || (singular && far);
     if (nested_first && try_nested(kCoarseTolerance, 1)) return;
-    RowProb found = lattice(row, attempt_.trial.least_variance[lane], context_, nullptr);
+    if (nested_first && few && try_rough_nested(lane, row)) return;
+    RowProb found = lattice(row, variance, context_, nullptr);
     if (found.value > -kInf) found.error *= exp(min(found.value - log_floor, 0.0));
     offer(lane, found);
     const double size = clamp(-attempt_.result.value[lane], 1, kMostLatticeFactor);
-    const bool doubtful = !(attempt_.result.error[lane] < kDoubtful * size);
+    const double most_error = size * (few && stepped && !is_term ? kPromisedInTails : kDoubtful);
+    const bool doubtful = !(attempt_.result.error[lane] < most_error);
     if (doubtful && !nested_first) try_nested(kCoarseTolerance, few ? 1 : kLastTryShare);
     // For want of any other value, the lattice's stands, with its infinite error.
     if (attempt_.result.error[lane] == kInf) attempt_.result.value.at(lane) = found.value;

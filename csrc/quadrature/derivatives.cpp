@@ -96,7 +96,8 @@ void closed_form(const Box& box, V log_p, M active, bool second, const Context& 
 
 // The lattice is the cheaper for four or more components, but its derivative is noisy near a
 // singular matrix, and less accurate in a narrow box.
-void differentiate_row(const Box& row, bool second, const Context& context, Derivatives& out) {
+void differentiate_row(const Box& row, double log_p, bool second, const Context& context,
+                       Derivatives& out) {
   using namespace tuning;
   if (context.outer) {
     differentiate_nested(row, second, *context.outer, context, out);
@@ -113,7 +114,13 @@ void differentiate_row(const Box& row, bool second, const Context& context, Deri
   const double least_variance = ResidualVariances(row).least[0];
   const bool narrow = is_narrow(row)[0];
   if (narrow && try_nested(context.precise ? kPreciseNestedTolerance : kNestedTolerance, 1)) return;
-  if ((narrow || least_variance <= kNearlySingular) && try_nested(kCoarseTolerance, 1)) return;
+  if (narrow || least_variance <= kNearlySingular) {
+    if (try_nested(kCoarseTolerance, 1)) return;
+    if (!narrow && log_p > kLeastForClosedForm) {
+      return closed_form(row, log_p, V::first_lanes(1), second, context, out);
+    }
+    if (row.m <= 5 && try_nested(kLoosestTolerance, kRoughShare)) return;
+  }
   lattice(row, least_variance, context, &out);
 }
 
@@ -162,7 +169,7 @@ void differentiate(const Box& box, V log_p, M active, bool second, const Context
   closed_form(box, log_p, active & ~cancelling, second, context, out);
   for_lanes(cancelling, [&](int lane) {
     Derivatives row;
-    differentiate_row(row_of(box, lane), second, context, row);
+    differentiate_row(row_of(box, lane), log_p[lane], second, context, row);
     put_lane(row, box.m, lane, out);
   });
 }

@@ -50,7 +50,9 @@ RowProb lattice(const Box& row, double least_variance, const Context& context, D
   Ghk ghk(points, request, context.runtime);
   const Estimate estimate = ghk.run_lattice(problem, safety, out ? &gradient : nullptr);
   if (out) copy_gradient(gradient, row.m, *out);
-  return {estimate.log_p, estimate.error + kLatticeError};
+  // An error that all the sizes share shows in no change, and can come near the goal.
+  const double goal = kLatticeGoal * clamp(-estimate.log_p, 1, kMostLatticeFactor);
+  return {estimate.log_p, estimate.error + goal};
 }
 
 }  // namespace tmn::TMN_TARGET

@@ -49,6 +49,13 @@ struct Aim {
     }
     return tuning::kSumRoundOff * sum;
   }
+
+  // Any component may be the pivot of an inner box, or be held first in finding a distance.
+  double most_round_off(int m) const {
+    double farthest = 0;
+    for (int i = 0; i < m; ++i) farthest = max(farthest, abs(nearest.point[i][0]));
+    return round_off(m, farthest);
+  }
 };
 
 // Equation (1), panel by panel.
@@ -199,6 +206,8 @@ class Integral {
     using namespace tuning;
     const double round_off = aim_.round_off(sections.row.m, sections.origin);
     const double tolerance = aim_.tolerance + round_off + kLogRoundOff * abs(log_peak);
+    const double beyond_window = exp(-aim_.depth);
+    const double least_error = beyond_window + aim_.most_round_off(sections.row.m) + kRuleRoundOff;
     while (true) {
       // Round-off can put the first peak far above every node.
       log_peak = -kInf;
@@ -216,7 +225,7 @@ class Integral {
       }
       if (!(sum > 0)) return {};
       const RowProb found{min(log_peak + log(sum) + log(window.length()), 0.0),
-                          (error + other_error) / sum + round_off + kRuleRoundOff};
+                          (error + other_error) / sum + least_error};
       const bool done = !(error > max(tolerance * sum, kInheritedShare * other_error));
       if (done || panel_count == kMostPanels) return found;
       const Span span = panels[worst].span;

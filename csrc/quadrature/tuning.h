@@ -21,6 +21,8 @@ constexpr double kRowWork = 5e6, kFaceShare = 1, kEdgeShare = 0.25;
 constexpr double kPathShare = 2, kShrinkageShare = 0.4, kFirstTryShare = 0.4, kNodeShare = 0.05;
 // [search] The share for the nested rule after the lattice, where it will seldom finish.
 constexpr double kLastTryShare = 0.4;
+// [search] The share for rough runs of the nested rule, where a first run has spent its own.
+constexpr double kRoughShare = 5;
 // [search] A finer run of the path rule may take this share of what the first may.
 constexpr double kFinerShare = 0.3;
 // [derived] The share for each term of the outside rule: two have all the components.
@@ -61,12 +63,21 @@ constexpr double kUsableShrinkage = 0.1;
 constexpr double kPreciseNestedTolerance = 3e-12, kNestedTolerance = 1e-10;
 // [search] Its aim where those cost too much: a tenth of what the manual promises in tails.
 constexpr double kCoarseTolerance = 1e-6;
+// [search] Its aims after a run at kLoosestTolerance, and their work in multiples of that run's.
+struct Refinement {
+  double tolerance, work;
+};
+constexpr Refinement kRefinements[] = {{1e-4, 5}, {1e-3, 2}};
 // [release] A lattice's error above this, times |log P|, calls for the nested rule.
 constexpr double kDoubtful = 1e-4;
+// [derived] For up to five components whose integrand has steps, it is what the manual promises.
+constexpr double kPromisedInTails = 1e-5;
 // [search] Within this squared distance, a row tries the shrinkage rule before a smaller box.
 constexpr double kShrinkageFirstDistance = 9;
 // [search] Beyond this squared distance, a nearly singular row tries the nested rule first.
 constexpr double kNestedFirstDistance = 200;
+// [search] So do up to five components below this variance, where the lattice can miss a step.
+constexpr double kNestedFirstVariance = 0.01;
 // [derived] Where 1 - P is below the first, the shrinkage rule's tolerance would leave it fewer
 // than four digits. Below the second, the lattice's kDoubtful would leave it fewer than three.
 constexpr double kNearOne = 1e-4, kNearOneForLattice = 0.1;
@@ -79,6 +90,8 @@ constexpr double kIntervalError = 1e-14, kPathRoundOff = 1e-13, kRuleRoundOff = 
 constexpr double kSumRoundOff = 1e-15, kTermRoundOff = 2e-16;
 // [release] The round-off of a squared distance or a logarithm: a wide bound, and a close one.
 constexpr double kDistanceRoundOff = 1e-13, kLogRoundOff = 1e-14;
+// [search] Down to this log P, round-off leaves the closed form of a gradient about four digits.
+constexpr double kLeastForClosedForm = -1e9;
 
 // ---- The one-component rule. ----
 
@@ -212,10 +225,9 @@ constexpr double kInheritedShare = 0.1;
 
 // ---- The lattice rule. ----
 
-// [release] Its first and greatest size, its aim relative to |log P| (counted up to 50), and the
-// least error that it reports.
+// [release] Its first and greatest size, and its aim relative to |log P| (counted up to 50).
 constexpr int kFirstLattice = 256, kLargestLattice = 1 << 16;
-constexpr double kLatticeGoal = 2e-6, kMostLatticeFactor = 50, kLatticeError = 1e-8;
+constexpr double kLatticeGoal = 2e-6, kMostLatticeFactor = 50;
 // [search] The bound is this many times the change at the last doubling. Below the variance
 // kSteppedVariance the integrand has steps, which a small lattice can miss altogether.
 constexpr double kLatticeSafety = 10, kSteppedSafety = 30, kSteppedVariance = 0.03;

@@ -76,6 +76,27 @@ def test_rows_with_thin_layers_or_much_round_off_are_consistent(m, seeds):
     assert list(search_wild.search(seeds, m)) == []
 
 
+HARD = {
+    "an error that all lattices share": (4, [7852, 19839, 54026, 56136, 80140]),
+    "the same with five components": (5, [409, 3308, 5164, 18207, 32967, 33555, 36167]),
+    "a step that the lattice misses": (5, [15350, 23566, 84386]),
+    "paths that agree by chance": (4, [36246]),
+    "inner paths that agree by chance": (5, [56008]),
+    "more work than the first allowance": (5, [3762, 9111, 16157, 28977, 30346, 33607, 36376]),
+    "the same in a deep tail's gradient": (5, [5807, 13708]),
+    "round-off from a far limit": (5, [8139, 25188, 31179]),
+    "mass beyond the window": (5, [52601, 53991]),
+}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("kind", HARD)
+def test_hard_rows_are_consistent(kind):
+    m, seeds = HARD[kind]
+    rows = search_wild.wild_rows(seeds, m)
+    assert search_wild.inconsistent(seeds, rows, search_wild.solve(rows, "auto"), "auto") == []
+
+
 @pytest.mark.parametrize(("m", "count"), [(6, 64), (8, 32), (12, 32)])
 def test_a_slice_of_the_search_finds_nothing_above_five_components(m, count):
     assert list(search_wild.search(range(50_000, 50_000 + count), m)) == []
@@ -110,17 +131,39 @@ def test_auto_keeps_ep_where_the_draws_do_worse():
     assert error < 0.2 and abs(value - drawn) < 0.2
 
 
-@pytest.mark.parametrize(("m", "seeds"), [(3, range(8)), (4, [392, 1297]), (5, [22, 64, 68])])
-def test_second_derivatives_are_finite(m, seeds):
-    lower, upper, mean, sigma = search_wild.wild_rows(seeds, m)
-    mean, sigma = leaves(mean, sigma)
-    log_p = tm.pmnorm(lower, upper, mean, sigma, log=True)
+CANCELS = pytest.mark.xfail(strict=True, reason="the closed form cancels below log P = -1e6")
+
+
+@pytest.mark.parametrize(
+    ("m", "seeds"),
+    [
+        (2, range(8)),
+        (3, range(20)),
+        (4, [392, 1297, 1, 6]),
+        (5, [22, 64, 68]),
+        *(pytest.param(m, [seed], marks=CANCELS) for m, seed in [(2, 13), (3, 22), (4, 9)]),
+    ],
+)
+def test_second_derivatives_are_the_slopes_of_the_first(m, seeds):
+    rows = search_wild.wild_rows(seeds, m)
+    mean, sigma = leaves(rows.mean, rows.sigma)
+    log_p = tm.pmnorm(rows.lower, rows.upper, mean, sigma, log=True)
     (slope,) = torch.autograd.grad(log_p.sum(), mean, create_graph=True)
-    assert all(part.isfinite().all() for part in torch.autograd.grad(slope.sum(), (mean, sigma)))
+    step = 0.3 * torch.linalg.eigvalsh(rows.sigma)[:, :1].sqrt()
+    moved = [
+        search_wild.solve(rows._replace(mean=rows.mean + k * step), "auto").gradient[2:]
+        for k in (-2, -1, 1, 2)
+    ]
+    for found, *slopes in zip(torch.autograd.grad(slope.sum(), (mean, sigma)), *moved, strict=True):
+        a, b, c, d = (part.flatten(1) for part in slopes)
+        expected = (a - 8 * b + 8 * c - d) / (12 * step)
+        assert search_wild.relative_gap([expected], [found]).max() < 1e-2
 
 
-def test_a_row_has_the_same_bits_alone_and_among_others():
-    rows = search_wild.wild_rows(range(16, 28), 5)
+# Row 35057 comes to four components with one that is free, beside rows that are nearly singular.
+@pytest.mark.parametrize("seeds", [range(16, 28), range(35040, 35072)])
+def test_a_row_has_the_same_bits_alone_and_among_others(seeds):
+    rows = search_wild.wild_rows(seeds, 5)
     together = search_wild.solve(rows, "auto")
     for k in range(len(rows.mean)):
         alone = search_wild.solve(search_wild.Rows(*(part[k : k + 1] for part in rows)), "auto")

@@ -3,7 +3,8 @@
     python -m tools.search_wild [rows] [--sizes 2 3 ...] [--first-seed 0] [--method auto]
 
 A finding names the row as `families.wild(seed, m)`. The rows have no known answer, so each is
-compared with rows whose answers are related to its own. The exit status is 1 if anything is found.
+compared with rows whose answers are related to its own. The exit status is 1 if anything is found,
+other than in rows that the library reports as doubtful.
 """
 
 from __future__ import annotations
@@ -37,6 +38,7 @@ class Answer(NamedTuple):
     value: Tensor
     error: Tensor
     gradient: Rows
+    doubtful: Tensor
 
 
 class Finding(NamedTuple):
@@ -44,6 +46,12 @@ class Finding(NamedTuple):
     m: int
     seed: int
     detail: str
+    doubtful: bool = False
+
+
+class Excess(NamedTuple):
+    ratio: Tensor
+    doubtful: Tensor  # whether the value of a row that this one is compared with is
 
 
 class Tolerance(NamedTuple):
@@ -72,8 +80,8 @@ def value_of(rows: Rows, method: str) -> tuple[Tensor, Tensor]:
 
 def solve(rows: Rows, method: str) -> Answer:
     leaves = Rows(*(tensor.clone().requires_grad_() for tensor in rows))
-    value, error = value_of(leaves, method)
-    return Answer(value.detach(), error, Rows(*torch.autograd.grad(value.sum(), leaves)))
+    value, error, _, doubtful = tm.pmnorm_info(*leaves, log=True, method=method)
+    return Answer(value.detach(), error, Rows(*torch.autograd.grad(value.sum(), leaves)), doubtful)
 
 
 def flattened(tensors: Sequence[Tensor]) -> Tensor:
@@ -107,10 +115,10 @@ def cut_through(rows: Rows, answer: Answer) -> Tensor:
     return torch.where((rows.lower < centre) & (centre < rows.upper), centre, inside)
 
 
-def excesses(rows: Rows, answer: Answer, seeds: Sequence[int], method: str) -> dict[str, Tensor]:
-    """For each check and row, the discrepancy over what is allowed."""
+def excesses(rows: Rows, answer: Answer, seeds: Sequence[int], method: str) -> dict[str, Excess]:
+    """For each check, the discrepancies over what is allowed."""
     m = rows.mean.shape[1]
-    value, error, gradient = answer
+    value, error, gradient, _ = answer
     tolerance, size = tolerance_for(m, method), value.abs().clamp(min=1)
     chosen = torch.tensor(seeds)[:, None] % m == torch.arange(m)
 
@@ -119,33 +127,48 @@ def excesses(rows: Rows, answer: Answer, seeds: Sequence[int], method: str) -> d
         return gap / (allowed + more)
 
     other = solve(rearranged(rows), method)
-    found = {"rearranged": over_bounds((value - other.value).abs(), other.error)}
+    found = {
+        "rearranged": Excess(over_bounds((value - other.value).abs(), other.error), other.doubtful)
+    }
     gap = relative_gap(rearranged(gradient), other.gradient)
-    found["rearranged gradient"] = gap / tolerance.gradient
+    found["rearranged gradient"] = Excess(gap / tolerance.gradient, other.doubtful)
 
     cut = cut_through(rows, answer)
     below = solve(rows._replace(upper=torch.where(chosen, cut, rows.upper)), method)
     above = solve(rows._replace(lower=torch.where(chosen, cut, rows.lower)), method)
     total, share = torch.logaddexp(below.value, above.value), (below.value - above.value).sigmoid()
-    found["halves"] = over_bounds((value - total).abs(), above.error.lerp(below.error, share))
+    either, total_error = below.doubtful | above.doubtful, above.error.lerp(below.error, share)
+    found["halves"] = Excess(over_bounds((value - total).abs(), total_error), either)
     halves = (flattened(half.gradient[2:]) for half in (above, below))
     gap = (torch.lerp(*halves, share[:, None]) - flattened(gradient[2:])).abs().amax(1)
     largest = flattened(gradient).abs().amax(1).clamp(min=1)
-    found["halves' gradient"] = gap / largest / tolerance.gradient
+    found["halves' gradient"] = Excess(gap / largest / tolerance.gradient, either)
 
     lower, upper = rows.lower.masked_fill(chosen, -np.inf), rows.upper.masked_fill(chosen, np.inf)
-    marginal, marginal_error = value_of(rows._replace(lower=lower, upper=upper), method)
-    found["above a marginal"] = over_bounds(value - marginal, marginal_error)
+    wider = tm.pmnorm_info(lower, upper, rows.mean, rows.sigma, log=True, method=method)
+    found["above a marginal"] = Excess(
+        over_bounds(value - wider.value, wider.error), wider.doubtful
+    )
 
     # log P is concave in the mean, so no value lies above a tangent plane.
     steepest = flattened(gradient[:3]).abs().amax(1).clamp(min=1)
     rise = 0.01 * size
     step = chosen * (rise / steepest * (1 - 2 * (torch.tensor(seeds) // m % 2)))[:, None]
     mean = rows.mean + step
-    moved, moved_error = value_of(rows._replace(mean=mean), method)
-    gap = moved - value - (gradient.mean * (mean - rows.mean)).sum(1)
-    found["above a tangent"] = over_bounds(gap, moved_error, tolerance.gradient * rise)
+    moved = tm.pmnorm_info(*rows._replace(mean=mean), log=True, method=method)
+    gap = moved.value - value - (gradient.mean * (mean - rows.mean)).sum(1)
+    ratio = over_bounds(gap, moved.error, tolerance.gradient * rise)
+    found["above the gradient's plane"] = Excess(ratio, moved.doubtful)
     return found
+
+
+def gradients_warn(seed: int, m: int, method: str) -> bool:
+    """A backward pass warns of a whole batch, so the row is checked again on its own."""
+    rows = wild_rows([seed], m)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        excesses(rows, solve(rows, method), [seed], method)
+    return any(issubclass(warning.category, tm.AccuracyWarning) for warning in caught)
 
 
 def inconsistent(seeds: Sequence[int], rows: Rows, answer: Answer, method: str) -> list[Finding]:
@@ -154,10 +177,13 @@ def inconsistent(seeds: Sequence[int], rows: Rows, answer: Answer, method: str) 
     if not finite.all():
         return [Finding("not finite", m, seeds[k], "") for k in (~finite).nonzero()[:, 0]]
     findings = []
-    for check, excess in excesses(rows, answer, seeds, method).items():
+    for check, (excess, doubtful) in excesses(rows, answer, seeds, method).items():
         for k in (~(excess <= 1)).nonzero()[:, 0]:
             result = f"log P {answer.value[k]:.8g} ± {answer.error[k]:.1g}"
-            findings.append(Finding(check, m, seeds[k], f"{excess[k]:.2g} times over; {result}"))
+            reported = bool(doubtful[k] | answer.doubtful[k])
+            reported = reported or ("gradient" in check and gradients_warn(seeds[k], m, method))
+            detail = f"{excess[k]:.2g} times over; {result}"
+            findings.append(Finding(check, m, seeds[k], detail, reported))
     return findings
 
 
@@ -203,10 +229,11 @@ def main() -> int:
     for m in options.sizes:
         counts: collections.Counter[str] = collections.Counter()
         for finding in search(seeds, m, options.method, options.seconds):
-            print(f"wild({finding.seed}, {m}): {finding.check}: {finding.detail}", flush=True)
-            counts[finding.check] += 1
+            counts["doubtful" if finding.doubtful else finding.check] += 1
+            if not finding.doubtful:
+                print(f"wild({finding.seed}, {m}): {finding.check}: {finding.detail}", flush=True)
+                clean = False
         print(f"{len(seeds)} rows of {m} components:", dict(counts) or "nothing found", flush=True)
-        clean = clean and not counts
     return int(not clean)
 
 

@@ -131,7 +131,10 @@ def test_auto_keeps_ep_where_the_draws_do_worse():
     assert error < 0.2 and abs(value - drawn) < 0.2
 
 
-CANCELS = pytest.mark.xfail(strict=True, reason="the closed form cancels below log P = -1e6")
+CANCELS = [
+    pytest.mark.xfail(strict=True, reason="the closed form cancels below log P = -1e6"),
+    pytest.mark.filterwarnings("ignore::torchmnorm.AccuracyWarning"),
+]
 
 
 @pytest.mark.parametrize(
@@ -158,6 +161,30 @@ def test_second_derivatives_are_the_slopes_of_the_first(m, seeds):
         a, b, c, d = (part.flatten(1) for part in slopes)
         expected = (a - 8 * b + 8 * c - d) / (12 * step)
         assert search_wild.relative_gap([expected], [found]).max() < 1e-2
+
+
+def test_only_second_derivatives_warn_in_a_deep_tail():
+    lower, upper, mean, sigma = search_wild.wild_rows([0, 9], 4)
+
+    def log_p(mean):
+        return tm.pmnorm(lower, upper, mean, sigma, log=True).sum()
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", tm.AccuracyWarning)
+        close(torch.func.jacfwd(log_p)(mean), torch.func.grad(log_p)(mean))
+    with pytest.warns(tm.AccuracyWarning, match="in row 1, where its second"):
+        torch.autograd.functional.hessian(log_p, mean)
+
+
+@pytest.mark.filterwarnings("ignore::torchmnorm.AccuracyWarning")
+def test_the_search_excuses_only_what_is_reported():
+    seeds = range(64)
+    rows = search_wild.wild_rows(seeds, 4)
+    answer = search_wild.solve(rows, "auto")
+    wrong = answer._replace(value=1.5 * answer.value - 1, doubtful=torch.arange(64) == 5)
+    findings = search_wild.inconsistent(seeds, rows, wrong, "auto")
+    assert {finding.seed for finding in findings if finding.doubtful} == {5}
+    assert {finding.seed for finding in findings} == set(seeds)
 
 
 # Row 35057 comes to four components with one that is free, beside rows that are nearly singular.

@@ -120,6 +120,13 @@ def test_tails_with_thin_layers_or_released_sites_are_consistent(m, seeds):
     assert list(search_wild.search(seeds, m)) == []
 
 
+@pytest.mark.xfail(strict=True, reason="a simulated gradient is noisy, and does not warn")
+@pytest.mark.filterwarnings("ignore::torchmnorm.AccuracyWarning")
+@pytest.mark.parametrize(("seed", "m"), [(1778, 10), (1380, 12)])
+def test_noisy_gradients_of_large_rows_are_reported(seed, m):
+    assert all(finding.doubtful for finding in search_wild.search([seed], m))
+
+
 def test_auto_keeps_ep_where_the_draws_do_worse():
     rows = search_wild.wild_rows([3053], 11)
     with pytest.warns(RuntimeWarning, match="a few draws"):

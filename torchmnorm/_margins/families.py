@@ -25,8 +25,9 @@ class Scores(NamedTuple):
     log_mass: Tensor
 
 
-def scores_by_kernel(kind: Kind, *arguments: Tensor) -> Scores:
-    return Scores(*(part.squeeze(0) for part in margin_scores(*arguments, int(kind), 0)))
+def scores_by_kernel(kind: Kind, count: Tensor, shape: Tensor, log_scale: Tensor) -> Scores:
+    parts = margin_scores(count, shape, log_scale, int(kind), 0)
+    return Scores(*(part.squeeze(0) for part in parts))
 
 
 class Family:

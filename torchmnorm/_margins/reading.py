@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -202,7 +203,7 @@ class _Reading(NamedTuple):
 
 
 def read_margins(
-    reader: Reader, margins: tuple[Distribution, ...], checks: Checks
+    reader: Reader, margins: Sequence[Distribution], checks: Checks
 ) -> tuple[list[Family], Tensor | None]:
     """The families, and the rows with an invalid parameter if there may be any."""
     families: list[Family] = []

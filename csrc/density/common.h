@@ -26,10 +26,10 @@ TMN_INLINE Fault inspect_factor(const Matrices& factor, int64_t matrix, int64_t 
   return !finite ? kSigmaNotFinite : positive ? kSound : kSingular;
 }
 
-// A density has no digit left at this eigenvalue of the correlations. Singular sample covariances
-// of 3 to 100 components were seen below it, in either precision.
+// A density has no digit left at this eigenvalue of the correlations. The tests find singular
+// sample covariances below it, in either precision.
 inline double singular_eigenvalue(const DensityJob& job) {
-  return job.sigma.single ? 2 * 0x1p-23 : singular_pivot(job.m);
+  return job.sigma.single ? 2 * 0x1p-23 : singular_eigenvalue(job.m);
 }
 
 inline Fault factorise(const DensityJob& job, int64_t matrix, Square& u, const Runtime& runtime) {

@@ -11,28 +11,41 @@ constexpr int kMaxLaneMatrix = 12;
 
 // A pivot this small, relative to its variance, is round-off.
 TMN_INLINE double singular_pivot(int64_t m) { return 4e-16 * double(m); }
+// An eigenvalue of the correlations this small is round-off. The floor is that of a sample
+// covariance of some thousands of rows.
+TMN_INLINE double singular_eigenvalue(int64_t m) { return max(2e-14, singular_pivot(m)); }
 TMN_INLINE bool is_usable(Fault fault) { return fault <= kSingular; }
 
 // Round-off in a pivot is that of the eigenvalue times the squared coefficients of the component's
 // regression on the earlier ones. Below this pivot, those are worth a look.
 TMN_INLINE double suspect_pivot(double least) { return min(0.01, 1e11 * least); }
 
-// A bound from above on the least eigenvalue of the correlations, given the Cholesky factor u(i,
-// j): Rayleigh's quotient of the residual of the component with the least pivot.
+// A bound from above on the least eigenvalue of the correlations, given the Cholesky factor
+// u(i, j): Rayleigh's quotient after inverse iteration (Golub and Van Loan 2013, section 8.2.2).
 template <class U>
 TMN_OUTLINE double least_eigenvalue(const Matrices& sigma, int64_t matrix, int64_t m, U u) {
-  const auto pivot = [&](int64_t i) { return u(i, i) * u(i, i) / entry(sigma, matrix, i, i); };
-  int64_t least = 0;
-  for (int64_t i = 1; i < m; ++i) least = pivot(i) < pivot(least) ? i : least;
-  Buffer<double> w(least + 1);
-  double length = 0;
-  for (int64_t i = least; i >= 0; --i) {
-    double rest = i == least;
-    for (int64_t j = i + 1; j <= least; ++j) rest -= u(i, j) * w[j];
-    w[i] = rest / u(i, i);
-    length += w[i] * w[i] * entry(sigma, matrix, i, i);
+  Buffer<double> w(m), variance(m);
+  for (int64_t i = 0; i < m; ++i) {
+    variance[i] = entry(sigma, matrix, i, i);
+    w[i] = variance[i] / (u(i, i) * u(i, i));  // starts along the small pivots
   }
-  return 1 / length;
+  double quotient = 1;
+  for (int step = 0; step < 3; ++step) {
+    double energy = 0, length = 0;
+    for (int64_t i = 0; i < m; ++i) energy += w[i] * w[i];
+    for (int64_t i = m - 1; i >= 0; --i) {
+      for (int64_t j = i + 1; j < m; ++j) w[i] -= u(i, j) * w[j];
+      w[i] /= u(i, i);
+      length += w[i] * w[i] * variance[i];
+    }
+    quotient = energy / length;
+    for (int64_t i = 0; i < m; ++i) w[i] *= variance[i] / length;
+    for (int64_t i = 0; i < m; ++i) {
+      w[i] /= u(i, i);
+      for (int64_t j = i + 1; j < m; ++j) w[j] -= u(i, j) * w[i];
+    }
+  }
+  return quotient;
 }
 
 // The correlations of `count` components (all, if `components` is null). A component of zero
@@ -138,7 +151,7 @@ class Verdicts {
     const int64_t grain = by_lane ? grain_for(m * m * m) : ceil_div(100000, m * m * m);
     judge(grain, runtime, [&](int64_t begin, int64_t end) {
       Square u;
-      const double least = singular_pivot(m);
+      const double least = singular_eigenvalue(m);
       const auto one = [&](int64_t k) {
         faults_[k] = inspect(sigma, k, m, tolerance, least, u, runtime);
       };

@@ -63,11 +63,19 @@ inline Fault sweep_matrix(const MatrixJob& job, const Runtime& runtime, const Ma
   const auto exhausted = [&](int64_t i) {
     return work.singular && a[i][i] <= exhausted_share(m) * entry(job.sigma, work.number, i, i);
   };
+  // As in `suspect_pivot`. The rows that are swept already hold the regression's coefficients.
+  const auto is_round_off = [&](int64_t k) {
+    double length = 0;
+    for (int64_t j = 0; j < k; ++j) {
+      length += given[j] ? a[j][k] * a[j][k] * entry(job.sigma, work.number, j, j) : 0;
+    }
+    return a[k][k] <= singular_eigenvalue(m) * length;
+  };
   job.summary[work.number] = 0;
   for (int64_t k = 0; k < m; ++k) {
     if (!given[k]) continue;
     if (m > 100) runtime.poll();
-    if (exhausted(k) || !(a[k][k] > 0)) return kSingularGiven;
+    if (exhausted(k) || (work.singular && is_round_off(k)) || !(a[k][k] > 0)) return kSingularGiven;
     job.summary[work.number] += log(a[k][k]);
     sweep_component(a, k, work.scratch);
   }

@@ -28,6 +28,20 @@ def recipe():
     return SimpleNamespace(**names)
 
 
+def test_a_point_estimate_in_a_subsampled_plate(recipe):
+    def model():
+        with pyro.plate("rows", 10, subsample_size=4):
+            z = pyro.sample("z", recipe.Truncated(torch.zeros(2), torch.eye(2), 0, None))
+            pyro.sample("y", pyro.distributions.Normal(z, 1.0).to_event(1), obs=torch.ones(4, 2))
+
+    pyro.set_rng_seed(0)
+    guide = infer.autoguide.AutoDelta(model)
+    svi = infer.SVI(model, guide, pyro.optim.Adam({"lr": 0.1}), infer.Trace_ELBO())
+    for _ in range(150):
+        svi.step()
+    assert (pyro.param("AutoDelta.z") - 0.5).abs().max() < 0.1  # halfway from the prior's mode to y
+
+
 def family(recipe, loc):
     box = recipe.Box(loc, SIGMA)
     return {

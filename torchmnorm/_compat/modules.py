@@ -8,16 +8,16 @@ from typing import Any
 
 from torchmnorm._compat.state import Fields, Record
 from torchmnorm._distributions import copula_support, truncated_support
+from torchmnorm._distributions.base import with_pyro_mixin
 from torchmnorm._distributions.copula import GaussianCopula
 from torchmnorm._distributions.normal import MultivariateNormalBox
 from torchmnorm._distributions.student import MultivariateStudentTBox
 from torchmnorm._distributions.truncated import TruncatedMultivariateNormal
 from torchmnorm._functions import normal, points, row_gradients, student
-from torchmnorm._runtime.stored import restore
 
 
 def _blank(base: type) -> Any:
-    return restore("Pyro", base.__name__)
+    return object.__new__(with_pyro_mixin(base))
 
 
 def _named(*items: Any) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -10,13 +11,17 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from typing_extensions import Self
 
-from torchmnorm._distributions.pyro_mixin import class_for_child
 from torchmnorm._distributions.source import Source
 from torchmnorm._inputs.arguments import Reader, TensorLike, broadcast_batches, read_flag
 from torchmnorm._methods import Method, read_method
 from torchmnorm._runtime import private
 from torchmnorm._runtime.stored import State, Stored
 from torchmnorm._structures import BoxRequest
+
+
+def with_pyro_mixin(kind: type[Any]) -> type[Any]:
+    """The same public class in `torchmnorm.pyro`, which is imported only for Pyro's users."""
+    return getattr(importlib.import_module("torchmnorm.pyro"), kind.__name__)
 
 
 class ModelDistribution(Stored, Distribution):
@@ -48,8 +53,8 @@ class ModelDistribution(Stored, Distribution):
             model.check()
 
     def _child(self, kind: type[Any], source: Source, *, check: bool, **attributes: Any) -> Any:
-        """A distribution that derives from this one."""
-        child = object.__new__(class_for_child(self, kind))
+        """A distribution that derives from this one, and has Pyro's mixin if this one has."""
+        child = object.__new__(with_pyro_mixin(kind) if hasattr(self, "score_parts") else kind)
         for name, value in attributes.items():
             setattr(child, name, value)
         validate_args = private.own_validation(self)

@@ -9,7 +9,7 @@ FORMAT = 3
 State = dict[str, Any]
 Kind = TypeVar("Kind", bound=type)
 
-#: The classes that `restore` makes, and functions that give a class, by their stored names.
+#: The classes that `restore` makes, by their stored names.
 CLASSES: dict[str, Any] = {}
 #: Each takes an object and a state of an earlier format, and gives that state in a later one.
 MIGRATIONS: list[Callable[[Any, State], State]] = []
@@ -28,8 +28,6 @@ def restore(name: str, *fields: Any) -> Any:
     if name not in CLASSES:
         raise ValueError(f"this torchmnorm has no {name}; the pickle may be from a later release")
     kind = CLASSES[name]
-    if not isinstance(kind, type):
-        kind = kind(*fields)
     return kind(*fields) if issubclass(kind, tuple) else kind.__new__(kind)
 
 

@@ -12,10 +12,10 @@ import torch
 import torchmnorm as tm
 from oracles import oracle
 from tests.helpers import INF, close, equicorrelated, randn, tensor
-from torchmnorm._distributions.pyro_mixin import class_for_child
 
 pyro = pytest.importorskip("pyro")
 infer = pytest.importorskip("pyro.infer")
+tm_pyro = pytest.importorskip("torchmnorm.pyro")
 SIGMA = 0.5 + 0.5 * torch.eye(3)
 
 
@@ -69,9 +69,19 @@ def test_derived_distributions_are_latent_and_observed(recipe):
         assert torch.tensor([step(data), step(data)]).isfinite().all()
 
 
+def test_every_distribution_has_a_class_for_pyro():
+    public = {name: getattr(tm, name) for name in tm.__all__}
+    base = torch.distributions.Distribution
+    kinds = {k: v for k, v in public.items() if isinstance(v, type) and issubclass(v, base)}
+    assert set(tm_pyro.__all__) == set(kinds)
+    for name, kind in kinds.items():
+        assert issubclass(getattr(tm_pyro, name), kind)
+        assert issubclass(getattr(tm_pyro, name), pyro.distributions.Distribution)
+
+
 def test_a_derived_distribution_keeps_the_mixin_in_a_pickle():
     plain = tm.MultivariateNormalBox(torch.zeros(3), SIGMA)
-    mixed = class_for_child(pyro.distributions.Normal, tm.MultivariateNormalBox)(0, SIGMA)
+    mixed = tm_pyro.MultivariateNormalBox(0, SIGMA)
     copy = pickle.loads(pickle.dumps(mixed.marginalize([0, 1]).truncate(0, None)))
     assert copy.event_dim == 1 and not callable(plain.truncate(0, None))
     close(copy.mean, plain.marginalize([0, 1]).truncate(0, None).mean)

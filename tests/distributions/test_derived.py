@@ -1,7 +1,6 @@
 """Distributions that come from another, and the forms of the matrix."""
 
 import pickle
-from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ from torch.distributions import MultivariateNormal, kl_divergence
 
 import torchmnorm as tm
 from tests.helpers import INF, close, covariance, leaves, randn, some_marginals, tensor
-from torchmnorm._structures import Dense, Structure, StructuredMatrix
 
 Box = tm.MultivariateNormalBox
 STEPS = {
@@ -133,42 +131,3 @@ def test_a_root_has_no_gradient_above_its_diagonal(member):
     (root,) = leaves(covariance(2).tril())
     ROOT_MEMBERS[member](Box(0, scale_tril=root)).sum().backward()
     assert root.grad.any() and not root.grad.triu(1).any()
-
-
-class Diagonal(Structure):
-    """The least that a form must give."""
-
-    AXES: ClassVar = {"variance": 1}
-
-    def __init__(self, variance, checks):
-        self.variance, self.checks = variance, checks
-
-    size = property(lambda self: self.variance.shape[-1])
-
-    def with_tensors(self, tensors):
-        return Diagonal(tensors["variance"], self.checks)
-
-    def dense(self):
-        return Dense(torch.diag_embed(self.variance), 52, self.checks)
-
-
-class Variances(StructuredMatrix):
-    def __init__(self, values):
-        self.values = values
-
-    def _read(self, reader, checks):
-        return Diagonal(reader.tensor("variances", self.values), checks)
-
-
-def test_a_new_form_works_through_the_dense_one():
-    variance, x = randn(2, 3).exp(), randn(4, 1, 3)
-    normal = torch.distributions.Normal(0, variance.sqrt())
-    d = Box(0, Variances(variance))
-    close(d.log_prob(x), normal.log_prob(x).sum(-1))
-    close(d.marginalize([2]).cdf(x[..., :1]), normal.cdf(x[..., :1])[..., 2])
-    mixed = torch.where(x > 0, normal.log_prob(x), normal.cdf(x).log()).sum(-1)
-    close(d.censored_log_prob(torch.where(x > 0, x, -INF), x), mixed, 1e-9)
-    found = tm.dmnorm_grad(x, None, Variances(variance), log=True).sigma
-    close(found, 0.5 * (x.square() / variance - 1) / variance)
-    with pytest.raises(TypeError, match="scale_tril must be a tensor"):
-        Box(0, scale_tril=Variances(variance))

@@ -169,7 +169,7 @@ def test_pieces_change_no_derivative(monkeypatch):
     mean, sigma, target = randn(5, 3), covariance(3, 5), tensor([1, NAN, NAN])
     jacobians = torch.func.jacrev(predict, (0, 1)), torch.func.jacfwd(predict, (0, 1))
     expected = jacobians[0](mean, sigma, target)
-    monkeypatch.setattr("torchmnorm.nn._ratios._PIECE_ENTRIES", 20)
+    monkeypatch.setattr("torchmnorm._ops.labels.levels._PIECE_ENTRIES", 20)
     for jacobian in jacobians:
         for a, b in zip(jacobian(mean, sigma, target), expected, strict=True):
             close(a, b, 1e-9)

@@ -185,7 +185,7 @@ def test_only_wanted_gradients_are_computed():
     (upper,) = leaves(randn(50, 7))
     value = tm.pmnorm(-5, upper, randn(7), covariance(7)).sum()
     (call,) = kernel_calls(value.backward)
-    assert call.input_shapes[-4:] == [[], [50, 7], [], []]
+    assert call.input_shapes[21:27] == [[], [50, 7], [], [], [], []]  # from d_lower to d_sigma
 
 
 def test_a_shared_sigma_is_never_expanded():

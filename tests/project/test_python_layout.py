@@ -32,7 +32,7 @@ TREES = {
     for path in sorted(PACKAGE.rglob("*.py"))
 }
 # Any structure's class may be told from a tensor.
-INTERFACES = {"Structure", "StructuredMatrix"}
+INTERFACES = {"Structure", "Term"}
 
 
 def layer(module):

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import functools
 import inspect
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 import torch
 from torch.autograd import forward_ad
 from torch.distributions import Bernoulli, LowRankMultivariateNormal, MultivariateNormal
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.flop_counter import FlopCounterMode
 
 import torchmnorm as tm
@@ -69,10 +71,16 @@ def test_goes_to_cpu():
     assert [private.goes_to_cpu(k) for k in keys] == [True, False]
 
 
-def test_argument_types():
-    found = private.argument_types(torch.ops.aten.clamp.Tensor)
-    optional = "Optional[Tensor]"
-    assert list(found.items()) == [("self", "Tensor"), ("min", optional), ("max", optional)]
+def test_is_watched():
+    assert not private.is_watched()
+    assert seen_inside(torch.func.vmap, lambda x: private.is_watched())
+    assert seen_inside(lambda f: make_fx(f, pre_dispatch=True), lambda x: private.is_watched())
+    with pytest.deprecated_call():
+        trace = functools.partial(torch.jit.trace, example_inputs=ONE, check_trace=False)
+        assert seen_inside(trace, lambda x: private.is_watched())
+    for context in (FlopCounterMode(display=False), forward_ad.dual_level()):
+        with context:
+            assert private.is_watched()
 
 
 def test_plain_tensors():
@@ -132,12 +140,40 @@ def test_register_fields_as_pytree():
     assert f(pair(torch.arange(2), ONE)).tolist() == [[1], [2]]
 
 
-def test_the_compiler_is_known_by_its_patcher():
-    torch.compile(lambda x: x, backend="eager")
-    patcher = torch._dynamo.eval_frame.TorchPatcher
-    assert patcher.patch.cache_info().currsize > 0
-    assert "set_default_validate_args" in inspect.getsource(patcher.patch.__wrapped__)
-    assert private.default_validation.is_on()
+def test_set_shapes():
+    d = Bernoulli(0.5)
+    private.set_shapes(d, [2, 3], [4])
+    assert (d.batch_shape.numel(), d.event_shape.numel()) == (6, 4)
+
+
+def test_set_validation():
+    d = Bernoulli(0.5, validate_args=False)
+    assert d.log_prob(2 * ONE).isfinite()
+    private.set_validation(d, True)
+    with pytest.raises(ValueError, match="support"):
+        d.log_prob(2 * ONE)
+
+
+def test_own_validation():
+    for given in (None, True, False):
+        assert private.own_validation(Bernoulli(0.5, validate_args=given)) is given
+
+
+def test_validates():
+    follower, checked = Bernoulli(0.5), Bernoulli(0.5, validate_args=True)
+    assert private.validates(follower)
+    Bernoulli.set_default_validate_args(False)
+    assert not private.validates(follower) and private.validates(checked)
+
+
+def test_state_metadata():
+    seen, layer = [], torch.nn.Linear(1, 1)
+    model = torch.nn.Sequential(layer)
+    layer.register_load_state_dict_pre_hook(lambda _, __, ___, own, *rest: seen.append(own))
+    state = model.state_dict()
+    private.state_metadata(state, "0.")["note"] = 7
+    model.load_state_dict(state)
+    assert seen[0]["note"] == 7 and private.state_metadata({}, "0.") == {}
 
 
 def test_every_function_has_a_test():

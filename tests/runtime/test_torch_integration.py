@@ -9,7 +9,6 @@ import torch
 
 import torchmnorm as tm
 from tests.helpers import INF, NAN, close, covariance, leaves, mixed_box, randn, some_marginals
-from torchmnorm._methods import BoxRequest
 
 
 def samples():
@@ -17,7 +16,7 @@ def samples():
     lower, upper, mean, sigma = leaves(*mixed_box(4, 3), randn(1, 3), covariance(3, 2))
     index, weight = torch.tensor([0, 1, 1, 0]), randn(4).requires_grad_()
     rows, wanted = (lower, upper, mean, sigma, index), [False, True, True, True]
-    options = ("auto", [], 0.0, None, *BoxRequest(52, log=True, validate=True, error=True))
+    options = ("auto", [], 0.0, None, 52, True, True, True, False, False, "a b c")
     known = torch.ops.torchmnorm.probability(*rows, *options)[0].detach()
     format_1 = (*rows, [0, 0, 1, 1, 0, 0, 52, 1, 1, 1, 0], 0.0, None, "a b c")
     own_rows = (*mixed_box(2, 2), randn(2, 2), covariance(2, 2), None)
@@ -25,7 +24,17 @@ def samples():
     density = (*leaves(randn(4, 3)), mean, sigma, index, False, 52, True, True, "a b c")
     truncated = (*(t.detach() for t in rows[:4]), index, 52, True, "a b c")
     (left,) = leaves(-1 - randn(4, 3).abs())
+    dense = (sigma, index, 0, 52, "auto", [], 0.0, None, True, False, True, "a b c")
+    box = (*dense, lower, upper, mean, None, None, True, True, False)
+    student = (*dense, lower, upper, mean, *leaves(0.1 * randn(4, 3), 5 + randn(4, 1)), *box[-3:])
+    no_directions = ([*wanted[:3], False, False, True], 0, *[None] * 6)
     return {
+        "box_probability": box,
+        "box_probability student": student,
+        "box_probability_backward": (weight, known, *no_directions, *box),
+        "box_quantile": (*dense, *leaves(-0.2 - randn(4, 1).abs()), mean, None, False),
+        "density_backward": (weight, None, [True, False, True], 0, None, None, None, *density),
+        "label_limits": ((left > -1.5).double(), None, True),
         "probability": (*rows, *options),
         "probability_gradient": (weight, known, wanted, *rows, *options),
         "probability_curvature": (*along_mean, wanted, *own_rows, *options),
@@ -58,7 +67,7 @@ def samples():
 @pytest.mark.parametrize("name", samples())
 def test_opcheck(name):
     results = torch.library.opcheck(
-        getattr(torch.ops.torchmnorm, name).default, tuple(samples()[name])
+        getattr(torch.ops.torchmnorm, name.split()[0]).default, tuple(samples()[name])
     )
     assert set(results.values()) == {"SUCCESS"}
 

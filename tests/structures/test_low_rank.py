@@ -11,8 +11,10 @@ from scipy import optimize, special, stats
 import torchmnorm as tm
 from oracles import families, oracle
 from tests.helpers import INF, close, leaves, mixed_box, randn, tensor
-from torchmnorm._functions.call import Call
-from torchmnorm._structures.low_rank import conditional_probabilities
+from torchmnorm._inputs.arguments import Reader
+from torchmnorm._inputs.checks import Checks
+from torchmnorm._methods import Auto
+from torchmnorm._structures import read_matrix
 
 
 def factors(m, rank, *batch, scale=0.7):
@@ -299,8 +301,12 @@ def test_a_component_with_almost_no_noise_costs_no_digits():
 
 
 def predict(lower, upper, mean, factor, diag, cut=0.0):
-    model = Call(mean, tm.LowRank(factor, diag)).model()
-    return conditional_probabilities(model, lower, upper, cut + torch.zeros_like(lower), None)
+    """Each component's probability of lying above its cut, given a box of any shape."""
+    form = read_matrix(Reader(), tm.LowRank(factor, diag), Checks(validate=True))
+    zeros = torch.zeros(lower.shape[-1], dtype=torch.float64)
+    edges = torch.stack([zeros + cut, zeros + INF], -1)
+    mean = zeros if mean is None else mean
+    return form.level_probabilities(lower, upper, mean, edges, Auto())[..., 0]
 
 
 @pytest.mark.kernels

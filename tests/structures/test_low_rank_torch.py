@@ -5,14 +5,14 @@ import torch
 
 import torchmnorm as tm
 from tests.helpers import INF, close, leaves, mixed_box, randn
-from tests.structures.test_low_rank import factors, written_out
-from torchmnorm._methods import BoxRequest
-from torchmnorm._ops.linalg.low_rank import pack
+from tests.structures.test_low_rank import factors, one_factor, written_out
 
 
 def operator_samples():
-    sigma, x, mean, weight = leaves(pack(*factors(8, 3, 1)), randn(2, 8), randn(1, 8), randn(2))
-    request = BoxRequest(0, log=True, validate=True, error=True)
+    factor, diag = factors(8, 3, 1)
+    packed = torch.cat([factor, diag[..., None]], -1)
+    sigma, x, mean, weight = leaves(packed, randn(2, 8), randn(1, 8), randn(2))
+    request = (0, True, True, True, False, False, "upper mean sigma")
     box = (None, x, mean, sigma, None, "ep", [1], 0.0, None, *request)
     density = (x, mean, sigma, None, True, True, "x mean sigma")
     free = torch.full((1, 8), INF).double()
@@ -54,11 +54,18 @@ def test_higher_derivatives_of_the_probability():
     inputs = leaves(0.3 * randn(7), *factors(7, 1))
     assert torch.autograd.gradcheck(f, inputs, fast_mode=True, check_forward_ad=True)
     assert torch.autograd.gradgradcheck(f, inputs, fast_mode=True, atol=2e-3, rtol=1e-2)
-    large = tm.LowRank(*factors(600, 1))
-    with pytest.raises(ValueError, match="at most 512"):
-        torch.autograd.functional.hvp(
-            lambda x: tm.pmnorm(None, x, None, large, log=True), randn(600), randn(600)
-        )
+
+
+def test_second_derivatives_of_many_components():
+    def f(x):
+        return tm.pmnorm(None, x, None, tm.LowRank(loadings[:, None], 1.0), log=True)
+
+    x, step, loadings = 1 + randn(600), randn(600), 0.3 * randn(600)
+    ends = [(x + h * step).numpy() for h in (1e-4, -1e-4)]
+    ahead, behind = (-one_factor(end - INF, end, loadings.numpy())[1] for end in ends)
+    close(torch.autograd.functional.vhp(f, x, step)[1], (ahead - behind) / 2e-4, 1e-5)
+    with pytest.raises(ValueError, match="at most 64"):
+        torch.func.grad(lambda x: torch.func.vjp(torch.func.grad(f), x)[1](step)[0].sum())(x)
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32])

@@ -1,13 +1,11 @@
 """`pmvt` against the oracle, SciPy's univariate laws and closed forms."""
 
 import math
-import warnings
 
 import numpy as np
 import pytest
 import torch
 from scipy import integrate, special, stats
-from torchmnorm._student import tuning
 
 import torchmnorm as tm
 from oracles import student as cases
@@ -163,10 +161,12 @@ def test_every_method_keeps_its_error_bound(method):
     assert abs(value - math.exp(case["log_p"])) <= error < 0.05 * value
 
 
-def test_the_rule_says_when_it_gives_up(monkeypatch):
-    monkeypatch.setattr(tuning, "MAX_BISECTIONS", 1)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        value, error = tm.pmvt(None, 3e3, None, ONE, 5, delta=3.1e3, return_error=True)
-    assert "did not settle in 1 rows" in str(caught[0].message)
-    assert 1e-6 < abs(value - stats.chi2.sf(5 * (3.1 / 3) ** 2, 5)) < error
+def test_the_rule_says_when_it_gives_up():
+    """The scales that fit this interval lie within 1e-12 of each other."""
+    limit, square = 3e12, (3.1 / 3) ** 2
+    with pytest.warns(tm.AccuracyWarning, match="did not settle in 1 of 1 rows"):
+        value, error = tm.pmvt(
+            limit, limit + 1, None, ONE, 5, delta=3.1e12, log=True, return_error=True
+        )
+    expected = stats.chi2.logpdf(5 * square, 5) + math.log(10 * square / limit)
+    assert 1e-6 < abs(value - expected) < error < 1e-2

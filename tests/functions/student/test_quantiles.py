@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import torch
 from scipy import special, stats
-from torchmnorm._student import quantile, roots
 
 import torchmnorm as tm
 from tests.functions.student.helpers import ONE, all_pairs, check_derivatives
@@ -87,16 +86,6 @@ def test_the_probability_at_the_quantile_is_p(tail):
     close(tm.pmvt(lower, upper, mean, sigma, df, log=True), p.log(), 1e-8)
 
 
-def test_a_quantile_takes_few_probabilities(monkeypatch):
-    calls, log_side = [], quantile.Equation.log_side
-    monkeypatch.setattr(quantile.Equation, "log_side", lambda *a: calls.append(1) or log_side(*a))
-    for tail in ("lower", "both"):
-        for p in ([1e-6, 0.05, 0.5], [0.8, 0.95, 1 - 5e-8]):
-            calls.clear()
-            tm.qmvt(tensor(p)[:, None], 0.3 * randn(3), covariance(3), [2, 10, INF], tail=tail)
-            assert len(calls) <= 10
-
-
 def test_the_ends_and_constant_components():
     sigma = equicorrelated(2, 0.3)
     assert tm.qmnorm([0, 1], None, sigma).tolist() == [-INF, INF]
@@ -135,7 +124,8 @@ def test_the_third_derivative():
     close(third, (1 + 2 * x * x) / stats.norm.pdf(x) ** 3, 1e-8)
 
 
-def test_the_search_says_when_it_gives_up(monkeypatch):
-    monkeypatch.setattr(roots, "MAX_ROOT_STEPS", 1)
-    with pytest.warns(RuntimeWarning, match="gave up .* in 1 rows"):
-        tm.qmnorm(0.3, None, equicorrelated(3, 0.9))
+def test_the_search_says_when_it_gives_up():
+    """No float is small enough for this quantile."""
+    with pytest.warns(tm.AccuracyWarning, match="gave up in 1 of 1 rows"):
+        found = tm.qmnorm(-1e300, [0, 1e10, -5], equicorrelated(3, 0.9), log=True, tail="both")
+    assert found == 0

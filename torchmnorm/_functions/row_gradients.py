@@ -82,7 +82,7 @@ def _row_gradients(
         value, pullback, error = vjp(
             lambda *own: evaluate(call.with_tensors(*own)), vectors, matrix, has_aux=True
         )
-        vectors, matrix = pullback(torch.ones_like(value))
+        vectors, matrix = pullback((~value.isnan()).to(value.dtype))
     else:
         value, error = evaluate(call)
     bad = nan_entries(value[..., None], call.matrix.checks)

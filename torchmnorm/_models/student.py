@@ -17,7 +17,7 @@ from torch import Tensor
 from torchmnorm._inputs.arguments import Reader, broadcast_batches
 from torchmnorm._models.base import Model
 from torchmnorm._models.normal import Normal, split_censored
-from torchmnorm._numerics.masks import finite_part, guarded_exp, with_nan
+from torchmnorm._numerics.masks import finite_part, guarded, guarded_exp, with_nan
 from torchmnorm._numerics.special import LOG_SQRT_2PI, digamma_remainder, exprel, log_gamma_ratio
 from torchmnorm._ops.box.scale import origin_for, scaled_limit
 from torchmnorm._runtime.report import FAULTS, Fault
@@ -160,7 +160,11 @@ class Student(Model):
 
     def in_units(self, values: Tensor, *, power: int, axes: int) -> Tensor:
         """Takes a quantity of the normal, with so many `axes`, to the units of X."""
-        return values if self.unit is None else values * self.unit[(..., *[None] * axes)] ** power
+        if self.unit is None:
+            return values
+        values, bad = finite_part(values, self.checks)
+        unit, bad_unit = finite_part(self.unit[(..., *[None] * axes)], self.checks)
+        return guarded(bad, guarded(bad_unit, values * unit**power, math.nan), math.nan)
 
     def _second_moments(self, values: Tensor, *, axes: int) -> Tensor:
         df = self.finite_df()[(..., *[None] * axes)]

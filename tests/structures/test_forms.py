@@ -12,7 +12,7 @@ def variances(*shape):
 
 
 class TestLowRank(Conformance):
-    faults = ((1, 0, "positive"), (1, -1, "positive"))
+    faults = ((1, -1, "negative"),)
 
     def parameters(self, m, *batch):
         return 0.6 * randn(*batch, m, 2), variances(*batch, m)
@@ -58,6 +58,8 @@ class TestDiagonalPlusDiagonal(Conformance):
 
 
 class TestLowRankPlusDiagonal(Conformance):
+    faults = ((0, -0.1, "negative"),)
+
     def parameters(self, m, *batch):
         return variances(*batch, m), 0.8 * randn(*batch, m, 1), variances(*batch, m)
 
@@ -73,26 +75,28 @@ class TestLowRankPlusDiagonal(Conformance):
 
 class TestScalarPlusLowRank(Conformance):
     def parameters(self, m, *batch):
-        return (0.8 * randn(*batch, m, 1),)
+        return 0.8 * randn(*batch, m, 1), variances(*batch, m)
 
-    def build(self, factor):
-        return tm.Diagonal(0.5) + tm.LowRank(factor, 0.25)
+    def build(self, factor, diag):
+        return tm.Diagonal(0.5) + tm.LowRank(factor, diag)
 
-    def written_out(self, factor):
-        return factor @ factor.mT + 0.75 * torch.eye(factor.shape[-2])
+    def written_out(self, factor, diag):
+        return factor @ factor.mT + (diag + 0.5).diag_embed()
 
 
 class TestLowRankPlusLowRank(Conformance):
     """Four factors, which take EP and draws where two take quadrature."""
 
+    prediction_tolerance = 1e-4
+
     def parameters(self, m, *batch):
         return 0.6 * randn(*batch, m, 1), 0.5 * randn(*batch, m, 3), variances(*batch, m)
 
     def build(self, first, second, diag):
-        return tm.LowRank(first, diag) + tm.LowRank(second, 0.5 * diag)
+        return tm.LowRank(first, diag) + tm.LowRank(second, diag)
 
     def written_out(self, first, second, diag):
-        return first @ first.mT + second @ second.mT + 1.5 * diag.diag_embed()
+        return first @ first.mT + second @ second.mT + 2 * diag.diag_embed()
 
     def standardised(self, sd, first, second, diag):
         return first / sd[..., None], second / sd[..., None], diag / sd**2

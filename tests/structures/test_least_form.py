@@ -29,6 +29,9 @@ class Spread(Structure):
         matrices = 0.3 * sd[..., None] * sd[..., None, :] + 0.7 * sd.square().diag_embed()
         return Dense(torch.where(good[..., None], matrices, torch.nan), 52, self.checks)
 
+    def result(self, reader):
+        return Exchangeable(reader.result(self.sd))
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Exchangeable(Term):

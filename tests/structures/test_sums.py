@@ -67,7 +67,7 @@ def test_a_scalar_takes_a_gradient():
     x, (variance,) = randn(3), leaves(tensor(0.7))
     forms = (
         TERMS["low rank"][0] + tm.Diagonal(variance),
-        TERMS["low rank"][1] + variance * torch.eye(3),
+        TERMS["low rank"][1] + variance.expand(3).diag(),
     )
     values = [tm.pmnorm(None, x, None, sigma) + tm.dmnorm(x, None, sigma) for sigma in forms]
     close(*(torch.autograd.grad(value, variance)[0] for value in values))

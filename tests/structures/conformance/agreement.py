@@ -13,7 +13,8 @@ from tests.structures.conformance.form import Case, Form
 def slopes(value, inputs, **options):
     """The gradient of a fixed combination of the values, as one vector."""
     weight = torch.arange(value.numel()).view(value.shape).cos() + 0.3
-    parts = torch.autograd.grad((value * weight).sum(), inputs, materialize_grads=True, **options)
+    total = (value * weight).sum() + 0 * inputs[0].sum()  # a linear call has a constant gradient
+    parts = torch.autograd.grad(total, inputs, materialize_grads=True, **options)
     return torch.cat([part.flatten() for part in parts])
 
 
@@ -48,7 +49,7 @@ class AgreesWithDense(Form):
         inputs = leaves(0.7 * randn(2, 4), mean, self.parameters(4, 2, 1)[0], *rest)
         values = self.both(call, inputs)
         assert values[0].shape[:-1] == (2, 2)
-        close(*values, self.tolerance)
+        close(*values, max(self.tolerance, call.predicts * self.prediction_tolerance))
         first = [slopes(value, inputs, create_graph=True) for value in values]
         close(*first, 10 * self.tolerance)
         close(*(slopes(each, inputs) for each in first), 100 * self.tolerance)

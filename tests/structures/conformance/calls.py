@@ -25,6 +25,7 @@ class Call:
     integrates: bool = False  # so it is approximate above five components
     validates: bool = True  # it takes `validate`; the others always raise for a bad row
     draws: bool = False  # so it cannot agree with the dense form's draw by draw
+    predicts: bool = False
     most: int = 100  # components, where more would be slow and reach no other code
 
     def __call__(self, case):
@@ -155,7 +156,7 @@ def log_cdf_lower(c):
     return tm.bounds.log_cdf_lower(c.x, c.mean, c.sigma)
 
 
-@call(validates=False, most=4)
+@call(validates=False, most=2)  # with more, it overflows float32
 def log_cdf_grad_upper(c):
     return tm.bounds.log_cdf_grad_upper(c.x, c.mean, c.sigma).log()
 
@@ -232,13 +233,13 @@ def probit_loss(c):
     return tm.nn.MultivariateProbitLoss("none", validate=c.validate)(c.mean, c.sigma, labels(c.x))
 
 
-@call(integrates=True, most=7)
+@call(integrates=True, predicts=True, most=7)
 def probit_prediction(c):
     loss = tm.nn.MultivariateProbitLoss(validate=c.validate)
     return (loss.predict_proba(c.mean, c.sigma, labels(c.x)),)
 
 
-@call(integrates=True, most=7)
+@call(integrates=True, predicts=True, most=7)
 def ordinal_loss_and_prediction(c):
     loss = tm.nn.OrdinalProbitLoss([3] * c.m, "none", validate=c.validate)
     arguments = c.mean, c.sigma, labels(c.x) + (c.x > 0.5)

@@ -103,7 +103,7 @@ class ActsAsAnOperator(Form):
     def check_bad_rows(self, call, x, mean, *parameters):
         good = seeded(self.run, call, x, mean, *(p.expand(2, *p.shape[1:]) for p in parameters))
         expected = slopes(good[0], [x, mean, *parameters])
-        not_numbers = [(k, NAN, "NaN|finite|positive") for k in range(len(parameters))]
+        not_numbers = [(k, NAN, "NaN|finite|diagonal") for k in range(len(parameters))]
         for k, entry, message in [*not_numbers, *self.faults]:
             spoilt = parameters[k].detach().clone()
             spoilt.view(-1)[-1] = entry

@@ -53,9 +53,9 @@ class Observed(NamedTuple):
 class Structure:
     """A batch of covariance matrices, read and on the CPU.
 
-    A form gives `AXES`, `size` and `dense`. The rest falls back on the dense form, and a subclass
-    overrides what it can do better. Vectors are `(..., size)` in float32 or float64, and broadcast
-    against the batch. A mean of None is zero. Results are in float64.
+    A form gives `AXES`, `size`, `dense` and `result`. The rest falls back on the dense form, and a
+    subclass overrides what it can do better. Vectors are `(..., size)` in float32 or float64, and
+    broadcast against the batch. A mean of None is zero. Results are in float64.
     """
 
     #: The constructor's tensors, which are attributes too, and how many axes each has in one row.

@@ -33,8 +33,10 @@ struct Boxes {
 //   kDense     the matrix itself
 //   kLowRank   F F' + D, as the columns of F and then D
 //   kDiagonal  the variances
-TMN_ENUM(Kind, int, kDense, kLowRank, kDiagonal);
-constexpr Kind kLastKind = kDiagonal;
+//   kMarkov    a chain's transitions into each step, its innovations, the variances of independent
+//              noise and, optionally, the loadings of one factor
+TMN_ENUM(Kind, int, kDense, kLowRank, kDiagonal, kMarkov);
+constexpr Kind kLastKind = kMarkov;
 
 // A structure's draws take at most this many axes beside one for each packed column.
 constexpr int64_t kSpareAxes = 2;

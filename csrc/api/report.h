@@ -50,7 +50,8 @@ TMN_ENUM(Doubt, unsigned,
   kRootNotFound = 64,
   kPredictionUnsettled = 128,
   kInaccurateMoments = 256,
-  kSlowChains = 512    // behind the gradient of a truncated draw
+  kSlowChains = 512,   // behind the gradient of a truncated draw
+  kFilterUnsettled = 1024
 );
 
 // What computed a probability. Users see these numbers, so new ones go last.

@@ -110,6 +110,10 @@ inline int64_t dimension_of(const Tensor& sigma) {
   return m;
 }
 
+inline bool is_packed_chain(const Tensor& sigma) {
+  return packed_size(sigma) <= INT32_MAX && (sigma.size(2) == 3 || sigma.size(2) == 4);
+}
+
 inline Output row_output(const OptionalTensor& x, int64_t rows, int64_t width) {
   if (!x) return {};
   const int64_t count = x->dim() == 1 || x->size(0) == 1 ? 1 : rows;

@@ -6,6 +6,7 @@
 #include "box/screening.h"
 #include "diagonal/structure.h"
 #include "lowrank/structure.h"
+#include "markov/structure.h"
 #include "solvers/structure.h"
 
 namespace tmn::TMN_TARGET {
@@ -32,6 +33,8 @@ Structure* new_structure(const BoxJob& job, const Runtime& runtime) {
       return lowrank::new_structure(job, runtime);
     case kDiagonal:
       return new_diagonal_structure(job, runtime);
+    case kMarkov:
+      return markov::new_structure(job, runtime);
     case kDense:
       break;
   }

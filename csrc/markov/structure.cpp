@@ -1,0 +1,268 @@
+// Box probabilities by the filter, whatever the method. Near P = 1 the filter sums the chances of
+// a first exit at each step, so that 1 - P keeps its digits.
+#include "markov/structure.h"
+
+#include "markov/mixture.h"
+
+namespace tmn::TMN_TARGET::markov {
+namespace {
+
+// Exits this far below the likeliest, in log, add nothing to their sum.
+constexpr double kExitDepth = 36;
+// A million exits of this chance leave log P at 0 in double precision.
+constexpr double kLogOfNothing = -770;
+
+class Solver final : public RowSolver {
+ public:
+  Solver(const BoxJob& job, const Runtime& runtime) : job_(job), mixture_(runtime) {}
+
+  void solve(const Row* rows, int count, Results& results) override {
+    for (int k = 0; k < count; ++k) {
+      if (solve(rows[k], results)) continue;
+      for (; k < count; ++k) results.decline(rows[k]);
+    }
+  }
+
+ private:
+  Packed packed(const Row& row) const {
+    return {job_.boxes.sigma, row.matrix, job_.boxes.m, job_.columns};
+  }
+  Limits limits(const Row& row, int64_t t) const {
+    return {entry(job_.boxes.lower, row.index, t), entry(job_.boxes.upper, row.index, t)};
+  }
+
+  // Gives false for a row that only the dense rules can do.
+  bool solve(const Row& row, Results& results) {
+    options_ = {.least_width = least_width(job_)};
+    by_exits_ = false;
+    if (!read(row)) {
+      results.put_empty(row);
+      return true;
+    }
+    if (chain_.has_factor && !is_finite(chain_.factor_precision)) return false;
+    const double deepest = job_.value ? kDeepestValue : kDeepestGradient;
+    by_exits_ = prefers_exits(row);
+    double found = evaluate(row, deepest);
+    if (by_exits_ && found > -kLn2) {
+      by_exits_ = false;
+      options_.shrink = 1;
+      read(row);
+      found = evaluate(row, deepest);
+    }
+    if (found != found) return false;
+    const bool direct = by_exits_ == job_.complement;
+    const double result = direct ? found : log_of_rest(found);
+    const double odds = direct ? 1 : -exp(found - result);
+    const double error = kErrorPerStep * double(row.count + (chain_.has_factor ? 30 : 0)) -
+                         (options_.shrink < 1 ? 1e-8 : 1e-13) * max(found, -1e300);
+    const RowGradient to = results.put(row, {.log_p = result,
+                                             .error = mixture_.settled() ? error * abs(odds) : 1,
+                                             .doubts = mixture_.settled() ? 0u : kFilterUnsettled,
+                                             .rule = kQuadrature});
+    if (to.weight != 0 && odds != 0 && found > -kInf) add_gradient(row, odds, to);
+    return true;
+  }
+
+  static double log_of_rest(double log_p) {
+    return log_p < -kLn2 ? log1p(-exp_full(Slim(log_p)))[0]
+                         : log(one_minus_exp_neg(Slim(-log_p))[0]);
+  }
+
+  // The log of the chance that component t lies beyond each limit, or a little more.
+  struct Tails {
+    double below, above;
+  };
+  static Tails tails(Limits x, double mean, double sd) {
+    const auto log_tail = [](double z) {
+      return z > 0 ? -0.5 * z * z - log(max(2.0, 2.5 * min(z, 1e300))) : 0;
+    };
+    return {log_tail((mean - x.lower) / sd), log_tail((x.upper - mean) / sd)};
+  }
+
+  // The filter's error is absolute, so it should not be asked for a number near 1.
+  bool prefers_exits(const Row& row) {
+    double sum = 0;
+    likeliest_exit_ = -kInf;
+    packed(row).variances(variances_.reserve(job_.boxes.m));
+    for (int64_t k = 0; k < row.count; ++k) {
+      const int64_t t = row.components[k];
+      const Tails both =
+          tails(limits(row, t), entry(job_.boxes.mean, row.index, t), sqrt(variances_[t]));
+      likeliest_exit_ = max(likeliest_exit_, max(both.below, both.above));
+      sum += exp(both.below) + exp(both.above);
+      if (job_.complement ? likeliest_exit_ > -1.5 : sum > 0.01) return false;
+    }
+    return true;
+  }
+
+  // Gives false if the box is empty.
+  bool read(const Row& row) {
+    const Packed matrix = packed(row);
+    chain_.start(matrix, options_);
+    for (int64_t t = 0, k = 0; k < row.count; ++t) {
+      chain_.advance(matrix);
+      if (t < row.components[k]) continue;
+      ++k;
+      const Limits x = limits(row, t);
+      const double mean = entry(job_.boxes.mean, row.index, t);
+      if (by_exits_) add_exits(x, mean);
+      if (!chain_.add(kLimit, x, mean, !by_exits_ && k == row.count)) return false;
+    }
+    return true;
+  }
+
+  void add_exits(Limits x, double mean) {
+    const Tails both = tails(x, mean, chain_.sd());
+    const double square = options_.shrink * options_.shrink;
+    const auto matters = [&](double tail) {
+      return (tail - likeliest_exit_) * square > -kExitDepth;
+    };
+    if (matters(both.below)) chain_.add(kLeaf, {-kInf, x.lower}, mean, true);
+    if (matters(both.above)) chain_.add(kLeaf, {x.upper, kInf}, mean, true);
+  }
+
+  // log P, or log(1 - P) by exits. Very far out, that is a quadratic form in the limits.
+  double evaluate(const Row& row, double deepest) {
+    if (by_exits_ && likeliest_exit_ <= (job_.complement ? -kInf : kLogOfNothing)) return -kInf;
+    // Each round aims at a tenth of the deepest. The first starts from one component's tail.
+    const double shrink = options_.shrink;
+    double found =
+        by_exits_ ? likeliest_exit_ * shrink * shrink : -0.5 * chain_.farthest * chain_.farthest;
+    for (int round = 0; round == 0 || (round < 8 && found < deepest); ++round) {
+      if (found < deepest) options_.shrink *= sqrt(0.1 * deepest / max(found, -1e308));
+      if (found < deepest || by_exits_) read(row);
+      found = integrate();
+    }
+    depth_ = found;
+    return min(0.0, found / options_.shrink / options_.shrink);
+  }
+
+  double integrate() {
+    const bool delicate = job_.precise || (job_.d_sigma.data && chain_.is_delicate);
+    const double* totals =
+        mixture_.integrate({&chain_, 0, delicate ? kUtmost : kUsual, false}, wants_gradients(job_));
+    const int64_t count = mixture_.outputs();
+    double top = -kInf, sum = 0;
+    for (int64_t k = 0; k < count; ++k) top = max(top, totals[k]);
+    for (int64_t k = 0; k < count; ++k) sum += exp(totals[k] - top);
+    seeds_.reserve(count);
+    for (int64_t k = 0; k < count; ++k) seeds_[k] = exp(totals[k] - top) / sum;
+    return top + log(sum);
+  }
+
+  void add_gradient(const Row& row, double odds, RowGradient to) {
+    if (depth_ < kDeepestGradient) evaluate(row, kDeepestGradient);
+    to.weight *= odds / options_.shrink / options_.shrink;
+    chain_.leaves = {to.upper, to.lower};
+    mixture_.add_gradient(seeds_, chain_, packed(row), to);
+  }
+
+  const BoxJob& job_;
+  Chain::Options options_;
+  Chain chain_;
+  Mixture mixture_;
+  Buffer<double> variances_, seeds_;
+  double likeliest_exit_ = 0, depth_ = 0;  // logs; the second with the limits drawn in
+  bool by_exits_ = false;
+};
+
+class MarkovStructure final : public Structure {
+ public:
+  MarkovStructure(const BoxJob& job, const Runtime& runtime)
+      : sigma_(job.boxes.sigma),
+        m_(job.boxes.m),
+        columns_(job.columns),
+        verdicts_(sigma_, 4 * m_, runtime, [&](int64_t k) { return packed(k).inspect(); }) {}
+
+  const Verdicts& verdicts() const override { return verdicts_; }
+  void variances(int64_t matrix, double* result) const override {
+    packed(matrix).variances(result);
+  }
+
+  // The state's covariance is the earlier variance times the transitions since.
+  void write_out(const Row& row, double* block) const override {
+    const Packed matrix = packed(row.matrix);
+    const int64_t n = row.count;
+    double variance = 0;
+    for (int64_t a = 0, t = 0; a < n; ++a) {
+      double slope = 1;
+      for (; t <= row.components[a]; ++t) {
+        slope *= matrix.transition(t);
+        variance = matrix.transition(t) * matrix.transition(t) * variance + matrix.innovation(t);
+      }
+      for (int64_t b = 0; b < a; ++b) block[a * n + b] = slope * block[(a - 1) * n + b];
+      block[a * n + a] = variance;
+    }
+    for (int64_t a = 0; a < n; ++a) {
+      block[a * n + a] += matrix.noise(row.components[a]);
+      for (int64_t b = 0; b <= a; ++b) {
+        block[a * n + b] += matrix.loading(row.components[a]) * matrix.loading(row.components[b]);
+        block[b * n + a] = block[a * n + b];
+      }
+    }
+  }
+
+  // With c[b] the covariance of the state at t and at component b before it, goes back through
+  // c[b] *= transition and the variance's recursion.
+  void chain(const Row& row, const double* d_block, double* d_packed) const override {
+    const Packed matrix = packed(row.matrix);
+    const int64_t n = row.count, length = row.components[n - 1] + 1;
+    Buffer<double> variance(length), d_variance, covariance(length);
+    d_variance.zeros(length + 1);
+    for (int64_t t = 0; t < length; ++t) {
+      const double a = matrix.transition(t);
+      variance[t] = (t ? a * a * variance[t - 1] : 0) + matrix.innovation(t);
+    }
+    for (int64_t b = 0; b < n; ++b) {
+      const int64_t from = row.components[b];
+      const double* d_row = d_block + b * n;
+      covariance[from] = variance[from];
+      for (int64_t t = from + 1; t < length; ++t)
+        covariance[t] = matrix.transition(t) * covariance[t - 1];
+      double d_covariance = 0;
+      for (int64_t t = length - 1, a = n - 1; t > from; --t) {
+        if (row.components[a] == t) d_covariance += 2 * d_row[a--];
+        d_packed[t * columns_ + kTransition] += d_covariance * covariance[t - 1];
+        d_covariance *= matrix.transition(t);
+      }
+      d_variance[from] += d_covariance + d_row[b];
+      d_packed[from * columns_ + kNoise] += d_row[b];
+      for (int64_t a = 0; a < n && columns_ > kLoading; ++a) {
+        d_packed[from * columns_ + kLoading] += 2 * d_row[a] * matrix.loading(row.components[a]);
+      }
+    }
+    for (int64_t t = length - 1; t >= 0; --t) {
+      d_packed[t * columns_ + kInnovation] += d_variance[t];
+      if (t == 0) break;
+      d_packed[t * columns_ + kTransition] +=
+          2 * matrix.transition(t) * variance[t - 1] * d_variance[t];
+      d_variance[t - 1] += matrix.transition(t) * matrix.transition(t) * d_variance[t];
+    }
+  }
+
+  // Written out, correlations near 1 lose their digits.
+  int64_t block_limit(const BoxJob&) const override { return 1; }
+
+  Schedule schedule(const BoxJob&, int64_t, const Runtime&) const override {
+    return {.grain = rows_per_task(m_, columns_)};
+  }
+
+  RowSolver* new_solver(const BoxJob& job, Threads, const Runtime& runtime) const override {
+    return new Solver(job, runtime);
+  }
+
+ private:
+  Packed packed(int64_t matrix) const { return {sigma_, matrix, m_, columns_}; }
+
+  const Matrices& sigma_;
+  const int64_t m_, columns_;
+  const Verdicts verdicts_;
+};
+
+}  // namespace
+
+Structure* new_structure(const BoxJob& job, const Runtime& runtime) {
+  return new MarkovStructure(job, runtime);
+}
+
+}  // namespace tmn::TMN_TARGET::markov

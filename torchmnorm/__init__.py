@@ -18,6 +18,7 @@ from torchmnorm._runtime.stored import restore
 from torchmnorm._runtime.version import __version__
 from torchmnorm._structures.diagonal import Diagonal
 from torchmnorm._structures.low_rank import LowRank
+from torchmnorm._structures.markov import Markov
 
 __all__ = [
     "EP",
@@ -27,6 +28,7 @@ __all__ = [
     "Gassmann",
     "GaussianCopula",
     "LowRank",
+    "Markov",
     "MultivariateNormalBox",
     "MultivariateStudentTBox",
     "Rule",

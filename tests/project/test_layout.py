@@ -22,6 +22,7 @@ LAYERS = [
     "complement",
     "lowrank",
     "diagonal",
+    "markov",
     "truncated",
     "prediction",
     "solvers",

@@ -86,6 +86,22 @@ class EllipticalDistribution(BoxDistribution):
         limits, request = self._limits(reader, lower, upper), BoxRequest(read_method(self._method))
         return self._expanded(reader, model.censored(*limits, request), 0)
 
+    def sequential_log_prob(self, lower: TensorLike | None, upper: TensorLike | None) -> Tensor:
+        """Each entry's log-likelihood given the earlier ones, ``(..., m)``.
+
+        The limits are those of `censored_log_prob`, which these terms add up to. A missing entry
+        gives 0, and the entries after an impossible one give NaN. A normal with a `Markov`
+        covariance takes one pass, and anything else one evaluation for each entry.
+
+        Example:
+            >>> d = tm.MultivariateNormalBox(torch.zeros(3), tm.Markov.brownian([1, 2, 3]))
+            >>> d.sequential_log_prob(0, None).exp()
+            tensor([0.5000, 0.7500, 0.8333])
+        """
+        reader, model = self._model()
+        limits, request = self._limits(reader, lower, upper), BoxRequest(read_method(self._method))
+        return self._expanded(reader, model.sequential(*limits, request), 1)
+
     def condition(self, given_ind: Indices, given_x: TensorLike) -> Self:
         """The distribution of the other components, given ``g`` at ``given_x`` ``(..., g)``.
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchmnorm._inputs.arguments import Reader
 from torchmnorm._inputs.checks import Checks
 from torchmnorm._structures import BoxRequest, Structure
+from torchmnorm._structures.prefixes import Prefixes
 
 
 class Model:
@@ -51,6 +52,12 @@ class Model:
     def censored(self, lower: Tensor, upper: Tensor, request: BoxRequest) -> Tensor:
         """The log-likelihood of rows with observed, censored and missing entries."""
         raise NotImplementedError
+
+    def sequential(self, lower: Tensor, upper: Tensor, request: BoxRequest) -> Tensor:
+        """The terms `(..., size)` of `censored`: each entry's, given the earlier ones."""
+        prefixes = Prefixes(self.batch, lower, upper)
+        totals = self.censored(*prefixes.limits(lower, upper), request)
+        return prefixes.terms(totals, lower, upper)
 
     def marginalize(self, keep: Sequence[int]) -> Model:
         raise NotImplementedError

@@ -213,6 +213,14 @@ class Normal(Model):
         return self.matrix.box(*self._box_of_scores(lower, upper), request)
 
     def censored(self, lower: Tensor, upper: Tensor, request: BoxRequest) -> Tensor:
+        return self._partly_observed(lower, upper, request, by_entry=False)
+
+    def sequential(self, lower: Tensor, upper: Tensor, request: BoxRequest) -> Tensor:
+        return self._partly_observed(lower, upper, request, by_entry=True)
+
+    def _partly_observed(
+        self, lower: Tensor, upper: Tensor, request: BoxRequest, *, by_entry: bool
+    ) -> Tensor:
         observed, x, unbounded = split_censored(lower, upper)
         z = self._scores(self.margins, x)
         lower, upper, mean = self._box_of_scores(
@@ -221,10 +229,12 @@ class Normal(Model):
         mean = self.full_loc() if mean is None else mean.double()
         self.check_loc()
         deviation, bad = finite_part(torch.where(observed, z - mean, 0), self.checks)
-        value = self.matrix.censored((observed, deviation, lower, upper, mean), request)
+        likelihood = self.matrix.sequential if by_entry else self.matrix.censored
+        value = likelihood((observed, deviation, lower, upper, mean), request)
         if self.margins:
-            value = value + torch.where(observed, self._log_jacobians(x, z), 0).sum(-1)
-        return with_nan(value, bad, axes=1, result_axes=0)
+            jacobians = torch.where(observed, self._log_jacobians(x, z), 0)
+            value = value + (jacobians if by_entry else jacobians.sum(-1))
+        return with_nan(value, bad, axes=1, result_axes=int(by_entry))
 
     def draw(
         self,

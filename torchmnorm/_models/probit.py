@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmnorm._inputs.arguments import PER_COMPONENT, Reader, broadcast_batches
 from torchmnorm._inputs.checks import Checks
 from torchmnorm._methods import AUTO, BoxMethod
-from torchmnorm._numerics.masks import finite_part, with_nan
+from torchmnorm._numerics.masks import finite_part, guarded_exp, with_nan
 from torchmnorm._ops.labels.limits import LabelLimits
 from torchmnorm._runtime.rows import TRUSTED
 from torchmnorm._structures import BoxRequest, Structure, read_matrix
@@ -89,7 +89,7 @@ class Probit:
         loss = general(self.matrix, self.mean, self.labels) if loss is None else loss
         return self.reader.loss(loss)
 
-    def _levels(self, edges: Tensor, first_level: int) -> Tensor:
+    def _levels(self, edges: Tensor, first_level: int, *, causal: bool) -> Tensor:
         """The probabilities `(..., m, levels)` of the levels that lie between these `edges`."""
         matrix, mean = self.matrix, self.mean.double()
         if self.labels is None:
@@ -99,18 +99,25 @@ class Probit:
             limits = edges[:, :-1, None], edges[:, 1:, None]
             return outcomes.box(*limits, mean, BoxRequest(AUTO, log=False))[0]
         lower, upper = LabelLimits(self.labels, self.edges, matrix.checks.validate).call()
+        if causal:
+            queries = zip(edges[:, :-1].unbind(1), edges[:, 1:].unbind(1), strict=True)
+            request = BoxRequest(self.method)
+            logs = [matrix.causal((lower, upper, mean, *level), request) for level in queries]
+            return guarded_exp(torch.stack(logs, -1), matrix.checks)
         found = matrix.level_probabilities(lower, upper, mean, edges, self.method)
         labels = self.labels[..., None]
         levels = first_level + torch.arange(found.shape[-1], device=found.device)
         return torch.where(labels.isnan() | found.isnan(), found, labels == levels)
 
-    def probabilities(self) -> Tensor:
+    def probabilities(self, *, causal: bool = False) -> Tensor:
         """Of each level; or for 0/1 labels, of the level 1 alone."""
         if self.edges is None:
             zeros = self.matrix.new_zeros(self.matrix.size)
             edges = torch.stack([zeros, zeros + math.inf], -1)
-            return self.reader.result(self._levels(edges, first_level=1)[..., 0])
-        found, bad = finite_part(self._levels(self.edges, first_level=0), self.matrix.checks)
+            return self.reader.result(self._levels(edges, first_level=1, causal=causal)[..., 0])
+        found, bad = finite_part(
+            self._levels(self.edges, first_level=0, causal=causal), self.matrix.checks
+        )
         # Estimates of an outcome's levels need not add up to 1 by themselves.
         total = found.sum(-1, keepdim=True)
         found = found / torch.where(total > 0, total, 1)

@@ -88,6 +88,8 @@ _DOUBTS = {
     "five bounded components, method=GHK(n_sim=2**18) takes more draws",
     Doubt.SLOW_CHAINS: "the gradient of rsample is biased in {share} draws, since the "
     "covariance is nearly singular in their bounded components. Add a multiple of the identity",
+    Doubt.FILTER_UNSETTLED: "the filter of a Markov covariance missed its tolerance in {rows}. "
+    "Their limits are a million sds out, or a LowRank dwarfs the other terms: add a Diagonal",
 }
 
 

@@ -25,6 +25,7 @@ from torchmnorm._ops.linalg.observed import log_density
 from torchmnorm._runtime.operator import is_plain
 from torchmnorm._runtime.pieces import PIECE_ENTRIES, renumbered, unrecorded
 from torchmnorm._runtime.rows import TRUSTED
+from torchmnorm._structures.prefixes import Prefixes
 
 if TYPE_CHECKING:
     from torchmnorm._structures.dense import Dense
@@ -273,6 +274,42 @@ class Structure:
     ) -> Tensor:
         """See `LevelOperator`. `edges` is `(size, levels + 1)`."""
         return self.dense().level_probabilities(lower, upper, mean, edges, method)
+
+    def sequential(self, vectors: Sequence[Tensor], request: BoxRequest) -> Tensor:
+        """The terms `(..., size)` of `censored`: each component's, given the earlier ones."""
+        observed, deviation, lower, upper, mean = vectors
+        prefixes = Prefixes(self.batch, *vectors)
+        seen = observed & prefixes.held, torch.where(prefixes.held, deviation, 0)
+        totals = self.censored((*seen, *prefixes.limits(lower, upper), mean), request)
+        return prefixes.terms(totals, torch.where(observed, 0, lower), upper)
+
+    def causal(self, vectors: Sequence[Tensor], request: BoxRequest) -> Tensor:
+        """The log probability that each component lies within a query's limits, given that the
+        earlier ones lie within theirs. `vectors` are those, the mean, and the query's."""
+        lower, upper, mean, query_lower, query_upper = vectors
+        prefixes = Prefixes(self.batch, *vectors)
+        lower, upper = prefixes.limits(lower, upper)
+
+        def log_box(low: Tensor | float, high: Tensor | float) -> Tensor:
+            limits = (
+                torch.where(prefixes.is_last, low, lower),
+                torch.where(prefixes.is_last, high, upper),
+            )
+            return self.box(*limits, mean, request)[0].movedim(0, -1)
+
+        return (log_box(query_lower, query_upper) - log_box(-math.inf, math.inf)).clamp(max=0)
+
+    def truncated_moments(
+        self, lower: Tensor, upper: Tensor, mean: Tensor
+    ) -> tuple[Tensor, ...] | None:
+        """The means and the variances within a box, if this form has a way of its own."""
+        return None
+
+    def truncated_draws(
+        self, vectors: Sequence[Tensor], count: int, batch: Sequence[int]
+    ) -> Tensor | None:
+        """Likewise, `(rows, count, size)` draws without gradients, for the limits and the mean."""
+        return None
 
     def fused_loss(
         self, mean: Tensor, labels: Tensor, general: Callable[..., Tensor], *, average: bool

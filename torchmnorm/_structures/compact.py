@@ -34,6 +34,9 @@ class Compact(Structure):
     def unchecked_variances(self) -> Tensor:
         raise NotImplementedError
 
+    def is_finite(self) -> Tensor:
+        return self.mapped(lambda tensor, _: tensor.detach()).unchecked_variances().isfinite()
+
     def is_nonnegative(self) -> Tensor:
         """Whether each component's own parameters are valid, if they are finite."""
         return getattr(self, [*self.AXES][-1]) >= 0
@@ -42,7 +45,7 @@ class Compact(Structure):
         """The form in float64, and its bad components as for `with_nan`, whose entries are made
         harmless. When validating, raises for those."""
         form, checks = self.mapped(lambda tensor, _: tensor.double()), self.checks
-        finite = form.mapped(lambda tensor, _: tensor.detach()).unchecked_variances().isfinite()
+        finite = form.is_finite()
         bad = ~(finite & form.is_nonnegative())
         if not may_hold(bad):
             return form, None

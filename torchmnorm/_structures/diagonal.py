@@ -89,7 +89,7 @@ class Independent(Compact):
         variance = torch.where(self.variance > 0, self.variance, 1)
         return variance.rsqrt(), tangent[..., 0].abs() / variance
 
-    def _factored(self) -> Factored:
+    def factored(self) -> Factored:
         """For what takes a factor, or gains nothing by having none."""
         return Factored(self.variance.new_zeros(self.size, 0), self.variance, self.checks)
 
@@ -103,7 +103,7 @@ class Independent(Compact):
 
     def plus(self, other: Structure) -> Structure | None:
         if not isinstance(other, Independent):
-            return self._factored().plus(other)
+            return self.factored().plus(other)
         return Independent(self.variances() + other.variances(), self.checks)
 
     def divided_by(self, sd: Tensor) -> Independent:
@@ -138,18 +138,18 @@ class Independent(Compact):
         return with_nan(guarded_sqrt(form.variance) * noise, bad, axes=1, result_axes=1)
 
     def density(self, x: Tensor, mean: Tensor | None, *, log: bool, name: str) -> Tensor:
-        return self._factored().density(x, mean, log=log, name=name)
+        return self.factored().density(x, mean, log=log, name=name)
 
     def level_probabilities(
         self, lower: Tensor, upper: Tensor, mean: Tensor, edges: Tensor, method: BoxMethod
     ) -> Tensor:
-        return self._factored().level_probabilities(lower, upper, mean, edges, method)
+        return self.factored().level_probabilities(lower, upper, mean, edges, method)
 
     def contrasts(self, chosen: Tensor) -> Structure:
-        return self._factored().contrasts(chosen)
+        return self.factored().contrasts(chosen)
 
     def same_components(self) -> Tensor | None:
-        return self._factored().same_components()
+        return self.factored().same_components()
 
     def as_torch(self, mean: Tensor, purpose: str) -> Distribution:
-        return self._factored().as_torch(mean, purpose)
+        return self.factored().as_torch(mean, purpose)

@@ -195,18 +195,26 @@ class MultivariateProbitLoss(_ProbitLoss):
         super().__init__(reduction, method, validate)
 
     def predict_proba(
-        self, latent_mean: TensorLike, sigma: MatrixLike, target: TensorLike | None = None
+        self,
+        latent_mean: TensorLike,
+        sigma: MatrixLike,
+        target: TensorLike | None = None,
+        *,
+        causal: bool = False,
     ) -> Tensor:
         """Each label's probability of 1, ``(..., m)``, given those of `target` that are not NaN.
 
-        A known label gives its own value.
+        A known label gives its own value. With ``causal``, each label is predicted from the known
+        ones before it, and its own value is left out.
 
         Example:
             >>> sigma = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
             >>> tm.nn.MultivariateProbitLoss().predict_proba([0, 0], sigma, [1, math.nan])
             tensor([1.0000, 0.6667])
         """
-        return self._read(latent_mean, sigma, target).probabilities()
+        return self._read(latent_mean, sigma, target).probabilities(
+            causal=read_flag("causal", causal)
+        )
 
 
 class OrdinalProbitLoss(_ProbitLoss):
@@ -298,12 +306,18 @@ class OrdinalProbitLoss(_ProbitLoss):
             errors.append(f"{prefix}log_gaps is for n_levels={stored}, and not for {self.n_levels}")
 
     def predict_proba(
-        self, latent_mean: TensorLike, sigma: MatrixLike, target: TensorLike | None = None
+        self,
+        latent_mean: TensorLike,
+        sigma: MatrixLike,
+        target: TensorLike | None = None,
+        *,
+        causal: bool = False,
     ) -> Tensor:
         """The probability of each level, given the levels of `target` that are not NaN.
 
         The shape is ``(..., m, max(n_levels))``, with 0 past an outcome's last level. A known
-        outcome has 1 at its own level.
+        outcome has 1 at its own level. With ``causal``, each outcome is predicted from the known
+        ones before it, and its own level is left out.
 
         Example:
             >>> loss = tm.nn.OrdinalProbitLoss([2, 4])
@@ -311,7 +325,9 @@ class OrdinalProbitLoss(_ProbitLoss):
             tensor([[0.0000, 1.0000, 0.0000, 0.0000],
                     [0.2500, 0.2500, 0.2500, 0.2500]])
         """
-        return self._read(latent_mean, sigma, target).probabilities()
+        return self._read(latent_mean, sigma, target).probabilities(
+            causal=read_flag("causal", causal)
+        )
 
     def extra_repr(self) -> str:
         return f"n_levels={self.n_levels}"

@@ -12,6 +12,7 @@ from torchmnorm._models.normal import Normal
 from torchmnorm._numerics.masks import nan_entries
 from torchmnorm._ops.truncated.draws import TruncatedMode
 from torchmnorm._runtime.rows import by_row
+from torchmnorm._structures.dense import Dense
 from torchmnorm._structures.patterns import sweep_by_pattern
 
 BoxFields = tuple[Tensor, Tensor, Tensor, Tensor, Tensor | None, int, bool, str]
@@ -21,11 +22,18 @@ class Confined:
     """For the members that need the matrix written out. Results are in float64."""
 
     def __init__(self, model: Normal, lower: Tensor, upper: Tensor) -> None:
-        self.dense = model.matrix.dense()
+        self.matrix = model.matrix
+        self._dense: Dense | None = None
         self.checks = model.checks
         self.mean = model.mean()
         self.lower = lower
         self.upper = upper
+
+    @property
+    def dense(self) -> Dense:
+        if self._dense is None:
+            self._dense = self.matrix.dense()
+        return self._dense
 
     def layout(self, batch: Sequence[int] = ()) -> Layout:
         return Layout(self.dense.matrices, self.lower, self.upper, self.mean, batch=batch)

@@ -17,22 +17,26 @@ from torchmnorm._ops.truncated.draws import Reparameterize, TruncatedSample
 from torchmnorm._runtime.rows import TRUSTED
 
 
-def _exact_draws(confined: Confined, layout: Layout, count: int) -> tuple[Tensor, Tensor]:
+def _exact_draws(confined: Confined, count: int, batch: Sequence[int]) -> tuple[Tensor, Tensor]:
     """`(count, rows, m)`, and each row's seed."""
-    seeds = torch.randint(2**62, (layout.n,), device=layout.matrices.device)
-    (draws,) = TruncatedSample(*confined.detached_boxes(layout), seeds, count).call()
+    matrix, vectors = confined.matrix, (confined.lower, confined.upper, confined.mean)
+    seeds = torch.randint(2**62, (math.prod(batch),), device=matrix.new_zeros().device)
+    draws = matrix.truncated_draws(vectors, count, batch)
+    if draws is None:
+        boxes = confined.detached_boxes(confined.layout(batch))
+        (draws,) = TruncatedSample(*boxes, seeds, count).call()  # type: ignore[call-arg]
     return draws.transpose(0, 1), seeds
 
 
 def sample(confined: Confined, shape: Sequence[int], batch: Sequence[int]) -> Tensor:
-    draws, _ = _exact_draws(confined, confined.layout(batch), math.prod(shape))
-    return draws.reshape(*shape, *batch, confined.dense.size)
+    draws, _ = _exact_draws(confined, math.prod(shape), batch)
+    return draws.reshape(*shape, *batch, confined.matrix.size)
 
 
 def rsample(confined: Confined, shape: Sequence[int], batch: Sequence[int]) -> Tensor:
     """The same draws as `sample`, with gradients."""
     layout, count = confined.layout(batch), math.prod(shape)
-    draws, seeds = _exact_draws(confined, layout, count)
+    draws, seeds = _exact_draws(confined, count, batch)
     if shape:
         layout = confined.layout((*shape, *batch))
         seeds = (seeds + torch.arange(count, device=seeds.device)[:, None]).flatten()

@@ -15,6 +15,7 @@ from torchmnorm._models.base import Model
 from torchmnorm._models.normal import Normal
 from torchmnorm._models.truncated import draws, moments
 from torchmnorm._models.truncated.confined import Confined
+from torchmnorm._runtime.operator import is_plain, needs_backward
 from torchmnorm._runtime.report import SWAPPED
 from torchmnorm._structures import BoxRequest
 
@@ -88,6 +89,9 @@ class Truncated(Model):
         batch: Sequence[int],
         generator: torch.Generator | None = None,
     ) -> Tensor:
+        tensors = [self.lower, self.upper, self.normal.mean(), *self.matrix.tensors().values()]
+        if is_plain(*tensors) and not needs_backward(tensors):
+            return self.detached_draw(shape, batch)
         return draws.rsample(self.confined(), shape, batch)
 
     def detached_draw(self, shape: Sequence[int], batch: Sequence[int]) -> Tensor:
@@ -97,8 +101,16 @@ class Truncated(Model):
     def mode(self) -> Tensor:
         return moments.mode(self.confined())
 
+    def _own_moments(self) -> tuple[Tensor, ...] | None:
+        return self.matrix.truncated_moments(self.lower, self.upper, self.normal.mean())
+
     def mean(self) -> Tensor:
-        return self.expansion().mean()
+        found = self._own_moments()
+        return self.expansion().mean() if found is None else found[0]
+
+    def variances(self) -> Tensor:
+        found = self._own_moments()
+        return super().variances() if found is None else found[1]
 
     def covariance(self) -> Tensor:
         return self.expansion().covariance()

@@ -148,8 +148,9 @@ class Markov(Term):
         broadcast_batches(
             {"transition": transition.shape[:-1], "innovation": innovation.shape[:-1]}
         )
-        if checks.validate:
-            _require("innovation", innovation, ~(innovation < 0), "at least 0")
+        if checks.validate and is_plain(innovation) and (innovation < 0).any():
+            row, step = (innovation < 0).reshape(-1, innovation.shape[-1]).nonzero()[0].tolist()
+            raise ValueError(f"innovation[{step}] is a negative variance in row {row}")
         return Chain(pad(transition, (1, 0)), innovation, checks)
 
 

@@ -238,6 +238,13 @@ def probit_prediction(c):
     return (loss.predict_proba(c.mean, c.sigma, labels(c.x)),)
 
 
+@call(integrates=True, most=4)
+def one_step_ahead(c):
+    loss = tm.nn.MultivariateProbitLoss(validate=c.validate)
+    causal = loss.predict_proba(c.mean, c.sigma, labels(c.x), causal=True)
+    return c.normal().sequential_log_prob(*censored(c.x)), causal
+
+
 @call(integrates=True, most=7)
 def ordinal_loss_and_prediction(c):
     loss = tm.nn.OrdinalProbitLoss([3] * c.m, "none", validate=c.validate)

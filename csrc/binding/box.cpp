@@ -15,7 +15,7 @@ BoxJob box_job(int64_t rows, const OptionalTensor& lower, const OptionalTensor& 
   const int64_t m = job.kind == kDense ? dimension_of(sigma) : packed_size(sigma);
   job.boxes = boxes_of(rows, m, lower, upper, mean, sigma, index, tolerance);
   job.columns = columns_of(sigma);
-  job.columns = sigma.size(2);
+  STD_TORCH_CHECK(job.kind != kMarkov || is_packed_chain(sigma), "expected a packed chain");
   if (df) job.student.df = rows_of(df, rows, 1);
   job.quadrature_limit = option("quadrature limit", routing[0], kMaxQuadrature);
   job.solver = option("solver", routing[1], kAuto);

@@ -9,7 +9,7 @@ namespace {
 Boxes chains_of(int64_t rows, const Tensor& lower, const Tensor& upper, const Tensor& mean,
                 const Tensor& sigma, const OptionalTensor& index) {
   STD_TORCH_CHECK(is_packed_chain(sigma), "expected a packed chain");
-  return boxes_of(rows, sigma.size(1), lower, upper, mean, sigma, index, 0);
+  return boxes_of(rows, packed_size(sigma), lower, upper, mean, sigma, index, 0);
 }
 
 // With a weight, gives gradients.
@@ -21,7 +21,7 @@ Statuses terms(int64_t rows, Tensor lower, Tensor upper, Tensor mean, OptionalTe
   MarkovTermsJob job{};
   job.boxes = chains_of(rows, lower, upper, mean, sigma, index);
   const int64_t m = job.boxes.m;
-  job.columns = sigma.size(2);
+  job.columns = columns_of(sigma);
   job.queried = query_lower || query_upper;
   job.query_lower = rows_of(query_lower, rows, m, -kInf);
   job.query_upper = rows_of(query_upper, rows, m, kInf);
@@ -42,7 +42,7 @@ Statuses chances(int64_t rows, Tensor lower, Tensor upper, Tensor mean, Tensor q
                  Tensor query_upper, Tensor sigma, OptionalTensor index, Tensor result) {
   MarkovPosteriorJob job{};
   job.boxes = chains_of(rows, lower, upper, mean, sigma, index);
-  job.columns = sigma.size(2);
+  job.columns = columns_of(sigma);
   job.query_lower = rows_of(query_lower, rows, job.boxes.m);
   job.query_upper = rows_of(query_upper, rows, job.boxes.m);
   job.chance = result_data(result, rows * job.boxes.m);
@@ -53,7 +53,7 @@ Statuses moments(int64_t rows, Tensor lower, Tensor upper, Tensor mean, Tensor s
                  OptionalTensor index, Tensor means, Tensor variances) {
   MarkovPosteriorJob job{};
   job.boxes = chains_of(rows, lower, upper, mean, sigma, index);
-  job.columns = sigma.size(2);
+  job.columns = columns_of(sigma);
   job.mean = result_data(means, rows * job.boxes.m);
   job.variance = result_data(variances, rows * job.boxes.m);
   return run(kernel::markov_posteriors, job, rows);
@@ -64,7 +64,7 @@ Statuses draws(int64_t rows, Tensor lower, Tensor upper, Tensor mean, Tensor sig
   STD_TORCH_CHECK(uniforms.dim() == 3, "expected uniforms for each row and draw");
   MarkovDrawsJob job{};
   job.boxes = chains_of(rows, lower, upper, mean, sigma, index);
-  job.columns = sigma.size(2);
+  job.columns = columns_of(sigma);
   job.samples = uniforms.size(1);
   const int64_t m = job.boxes.m, count = rows * job.samples;
   job.uniforms = contiguous_data<double>(uniforms, ScalarType::Double, count * (2 * m + 1));

@@ -111,7 +111,7 @@ inline int64_t dimension_of(const Tensor& sigma) {
 }
 
 inline bool is_packed_chain(const Tensor& sigma) {
-  return packed_size(sigma) <= INT32_MAX && (sigma.size(2) == 3 || sigma.size(2) == 4);
+  return packed_size(sigma) <= INT32_MAX && (columns_of(sigma) == 3 || columns_of(sigma) == 4);
 }
 
 inline Output row_output(const OptionalTensor& x, int64_t rows, int64_t width) {

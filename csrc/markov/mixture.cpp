@@ -34,7 +34,8 @@ const double* Mixture::integrate(const Setting& setting, bool record) {
   insert(0, 0);
   for (settled_ = fill_in(step); settled_ && step > finest; step *= 0.5) {
     sum(step);
-    if (!setting.interpolate && is_resolved(step)) break;
+    // The totals say nothing of how sharp a probe or a draw is.
+    if (!setting.interpolate && !chain.has_probes && is_resolved(step)) break;
     settled_ = fill_in(0.5 * step);
     if (!settled_) break;
   }

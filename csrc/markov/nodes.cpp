@@ -126,8 +126,7 @@ class Passage {
     child_.clear();
     child_.interpolated = true;
     if (setting_.chain->has_probes) find_edges();
-    if (step_.role != kProbe) return refine({window_.low, window_.width}, 0);
-    for_zones(0, [&](const Zone& zone) { refine(zone, 0); });
+    refine({window_.low, window_.width}, 0);
   }
 
   void find_edges() {
@@ -136,7 +135,7 @@ class Passage {
       const Step& step = (*setting_.chain)[k];
       const Interval<double> x = step.given(setting_.factor);
       const double sd = sqrt(back.jump + back.slope * back.slope * step.noise);
-      if (step.role == kProbe && sd > 0) {
+      if (step.role == kProbe) {
         edges_.push({back.slope * x.low, sd});
         edges_.push({back.slope * x.high, sd});
       }
@@ -144,21 +143,25 @@ class Passage {
     }
   }
 
-  bool hides_an_edge(const Zone& zone) const {
+  // As a share of the zone, or 0 if it hides no edge. One without a width lies between panels.
+  double where_an_edge_splits(const Zone& zone) const {
+    const double least = 1e-13 * (abs(zone.low) + zone.width);
     for (const Edge& edge : edges_) {
       const double distance = abs(zone.low + 0.5 * zone.width - edge.place) - 0.5 * zone.width;
-      if (distance < 6 * edge.sd && zone.width > 3.5 * edge.sd) return true;
+      if (edge.sd == 0 && distance < -least) return (edge.place - zone.low) / zone.width;
+      if (edge.sd > 0 && distance < 6 * edge.sd && zone.width > 3.5 * edge.sd) return 0.5;
     }
-    return false;
+    return 0;
   }
 
   // Adds panels for the zone. `waiting` zones to its right need at least one each.
   void refine(const Zone& zone, int waiting) {
     const int64_t bands = child_.bands.size();
     const int first = child_.add({zone.low, zone.width, kTerms, is_inside(zone)});
-    const bool hiding = hides_an_edge(zone);
+    const double at_edge = where_an_edge_splits(zone);
+    const bool hiding = at_edge > 0;
     if (!hiding) evaluate(first);
-    const double share = hiding ? 0.5 : where_to_split(zone, child_.value + first);
+    const double share = hiding ? at_edge : where_to_split(zone, child_.value + first);
     if (share == 0) return;
     const bool full = child_.panels.size() + waiting + 4 >= kMaxPanels;
     if (full || zone.width < 1e-14 * abs(zone.low)) {

@@ -10,8 +10,12 @@ struct Cursor {
   int panel = 0;
   double place = 0;
 
-  void move_to(double x) {
-    while (panel + 1 < parent.panels.size() && x > parent.panels[panel + 1].low) ++panel;
+  // To the child's node j. Where panels end together, a node stays on its own side.
+  void move_to(const Message& child, int j, double slope) {
+    const double x = child.x[j] / slope, width = child.panels[j / kTerms].width / slope;
+    const double inwards = min(1e-12 * (abs(x) + width), 1e-2 * width);
+    const double inside = j % kTerms < kTerms / 2 ? x + inwards : x - inwards;
+    while (panel + 1 < parent.panels.size() && inside > parent.panels[panel + 1].low) ++panel;
     place = clamp((x - parent.panels[panel].low) / parent.panels[panel].width, 0, 1);
   }
 };
@@ -22,7 +26,7 @@ void tie_forward(const Message& parent, double slope, int first, Message& child)
   const double log_slope = log(slope);
   Cursor at{parent};
   for (int j = first; j < child.size; ++j) {
-    at.move_to(child.x[j] / slope);
+    at.move_to(child, j, slope);
     const double rise = parent.curves[at.panel].value(at.place);
     child.ahead[j] = parent.value[at.panel * kTerms] + (rise - log_slope);
   }
@@ -35,7 +39,7 @@ LinkScores tie_backward(Message& parent, double slope, const Message& child) {
   for (int j = 0; j < child.size; ++j) {
     const double weight = child.weight[j];
     if (abs(weight) < kLeastWeight) continue;
-    at.move_to(child.x[j] / slope);
+    at.move_to(child, j, slope);
     const double scale = 1 / (slope * parent.panels[at.panel].width);
     const double rise = parent.curves[at.panel].slope(at.place) * scale;
     const double bend = parent.curves[at.panel].bend(at.place) * scale * scale;

@@ -66,7 +66,7 @@ def test_jitter_goes_row_by_row_and_spares_a_safe_matrix():
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_jitter_in_half_precision(dtype):
-    mended = tm.add_jitter(torch.ones(3, 3, dtype=dtype))
+    mended = tm.add_jitter(torch.ones(30, 30, dtype=dtype))
     assert mended.dtype == dtype and torch.linalg.eigvalsh(mended.double())[0] > 0
 
 

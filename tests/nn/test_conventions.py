@@ -48,6 +48,14 @@ def test_gradients_of_binary_outcomes_can_be_clipped(again):
     assert abs(largest - math.sqrt(2 / math.pi)) < 1e-6
 
 
+def test_a_file_opens_as_weights_only():
+    sigma, file = tm.LowRank(torch.ones(2, 1), 0.5) + tm.Diagonal(0.5), io.BytesIO()
+    torch.save(tm.MultivariateNormalBox(0, sigma, method=tm.Gassmann()), file)
+    with torch.serialization.safe_globals([tm.restore, tm.MultivariateNormalBox]):
+        loaded = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    assert abs(loaded.cdf([0, 0]) - 1 / 3) < 1e-6
+
+
 def test_public_classes_show_their_source():
     for module in (tm, tm.nn, tm.marginals):
         for name in set(module.__all__) - {"Rule"}:

@@ -11,9 +11,10 @@ from torchmnorm._runtime.rows import symmetric
 from torchmnorm._structures import MatrixLike, read_matrix
 
 _MOST = 1e-2  # of the mean variance
-# A safe correlation matrix has no eigenvalue below this many times sqrt(m) eps. Rounding the result
-# to its dtype can take about one of them, and the kernels count less than 8 as round-off.
-_SAFE_ULPS, _SAFE_HALF_ULPS, _LEAST_SAFE = 16, 0.5, 1e-12
+# A safe correlation matrix has no eigenvalue below this many times sqrt(m) eps: twice what the
+# kernels count as round-off. No arithmetic follows in half precision, so there the margin need only
+# outlast the rounding of the diagonal.
+_SAFE_ULPS, _SAFE_HALF_ULPS, _LEAST_SAFE = 16, 0.75, 1e-12
 
 
 def add_jitter(sigma: MatrixLike) -> Tensor:
@@ -36,12 +37,12 @@ def add_jitter(sigma: MatrixLike) -> Tensor:
     """
     reader, checks = Reader(), Checks(validate=True)
     form = read_matrix(reader, sigma, checks)
-    matrices, m = symmetric(form.written_out().double()), form.size
+    matrices, m = symmetric(form.written_out().double()).to(reader.dtype).double(), form.size
     finite = matrices.isfinite().all(-1).all(-1)
     checks.require(finite, "sigma has a NaN or infinite entry in row {row}")
     # The result must be safe in its dtype, and in the one that the numbers came in.
     eps = max(torch.finfo(reader.dtype).eps, 2.0**-form.bits if form.bits else 0)
-    safe = max(_LEAST_SAFE, eps * (_SAFE_ULPS if eps < 1e-4 else _SAFE_HALF_ULPS)) * m**0.5
+    safe = max(_LEAST_SAFE, _SAFE_ULPS * eps) * m**0.5 if eps < 1e-4 else _SAFE_HALF_ULPS * eps
     variances = matrices.diagonal(0, -2, -1)
     scale, identity = variances.mean(-1), torch.eye(m, dtype=torch.float64, device=matrices.device)
     checks.require(scale > 0, "sigma has no positive mean variance in row {row}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,9 +17,10 @@ MIGRATIONS: list[Callable[[Any, State], State]] = []
 
 
 def restore(name: str, *fields: Any) -> Any:
-    """Make an object for a pickle to fill in. Pickles name this function in place of a class.
+    """Make an object from a pickle, which names this function in place of the object's class.
 
-    To open one by ``torch.load(weights_only=True)``, allow this beside the classes that it holds.
+    To open one by ``torch.load(weights_only=True)``, allow this function, and the class of each
+    distribution or marginal in it.
 
     Example:
         >>> import pickle
@@ -28,7 +30,12 @@ def restore(name: str, *fields: Any) -> Any:
     if name not in CLASSES:
         raise ValueError(f"this torchmnorm has no {name}; the pickle may be from a later release")
     kind = CLASSES[name]
-    return kind(*fields) if issubclass(kind, tuple) else kind.__new__(kind)
+    if issubclass(kind, tuple):
+        return kind(*fields)
+    item = kind.__new__(kind)
+    if fields:
+        item.__setstate__(*fields)
+    return item
 
 
 restore.__module__ = "torchmnorm"
@@ -43,6 +50,9 @@ def stored_by_name(kind: Kind) -> Kind:
         if isinstance(self, tuple):
             return restore, (kind.__name__, *self)
         state = self.__getstate__() if hasattr(self, "__getstate__") else self.__dict__
+        # Any other object may refer to itself, and so must exist before its state does.
+        if dataclasses.is_dataclass(kind):
+            return restore, (kind.__name__, state)
         return restore, (kind.__name__,), state
 
     CLASSES[kind.__name__] = kind

@@ -8,12 +8,13 @@ from torch.distributions import MultivariateNormal
 
 import torchmnorm as tm
 from benchmarks.report import duration, table
-from benchmarks.workloads import best_times, draws_and_sigma, with_gradient
+from benchmarks.workloads import best_times, draws_and_sigma
 
 
 def one_row() -> str:
     (x,), sigma = draws_and_sigma(3, 1)
     mean = torch.zeros_like(x)
+    leaves = [tensor.clone().requires_grad_() for tensor in (mean, sigma)]
 
     def pmnorm(mean: Tensor, sigma: Tensor) -> Tensor:
         return tm.pmnorm(None, x, mean, sigma, log=True)
@@ -23,7 +24,7 @@ def one_row() -> str:
             MultivariateNormal(mean, sigma, validate_args=False).log_prob(x)
         ),
         "`pmnorm`": lambda: pmnorm(mean, sigma),
-        "`pmnorm` with its backward pass": lambda: with_gradient(pmnorm, mean, sigma),
+        "`pmnorm` with its backward pass": lambda: pmnorm(*leaves).backward(),
         "`pmvt`": lambda: tm.pmvt(None, x, mean, sigma, 5, log=True),
         "`qmvt`": lambda: tm.qmvt(0.95, mean, sigma, 5),
     }

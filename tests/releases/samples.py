@@ -61,6 +61,7 @@ def objects():
         "density gradients": tm.dmnorm_grad(loc, None, sigma),
         "probability gradients": tm.pmnorm_grad(None, loc, None, sigma),
         **_objects_since_format_2(loc, sigma),
+        **_objects_since_format_3(loc),
     }
 
 
@@ -104,6 +105,22 @@ def _objects_since_format_2(loc, sigma):
     }
 
 
+def _objects_since_format_3(loc):
+    diagonal, chain = tm.Diagonal(1 + numbers(4).square()), tm.Markov.ar1(4, 0.6)
+    total = tm.LowRank(numbers(4, 2), 0.5) + diagonal
+    return {
+        "diagonal": diagonal,
+        "chain": chain,
+        "sum": total,
+        "normal of a sum": tm.MultivariateNormalBox(loc, total),
+        "conditioned noisy chain": tm.MultivariateNormalBox(
+            loc, chain + tm.Diagonal(0.5)
+        ).condition([1], [0.4]),
+        "gradients of a sum": tm.pmnorm_grad(None, loc, None, total),
+        "probability info": tm.pmnorm_info(None, loc, None, total),
+    }
+
+
 def class_with_pyro(base):
     from pyro.distributions.torch_distribution import TorchDistributionMixin
 
@@ -117,7 +134,7 @@ def exercise(item):
         return [field for field in item if isinstance(field, torch.Tensor)]
     if isinstance(item, (tm.GHK, tm.Gassmann, tm.EP)):
         return [tm.pmnorm(None, x, None, sigma, method=item)]
-    if isinstance(item, tm.LowRank):
+    if hasattr(item, "dense"):
         return [item.dense()]
     if isinstance(item, torch.distributions.constraints.Constraint):
         width = len(item.supports) if hasattr(item, "supports") else 3

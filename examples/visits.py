@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -27,38 +26,30 @@ def margins(beta: Tensor, log_size: Tensor) -> list[NegativeBinomial]:
     return [NegativeBinomial(log_size[i].exp(), logits=logits[:, i]) for i in range(3)]
 
 
-def maximise(log_likelihoods: Callable[[], Tensor], parameters: list[Tensor]) -> float:
-    optimiser = torch.optim.LBFGS(parameters, max_iter=200, line_search_fn="strong_wolfe")
+def independent(beta: Tensor, log_size: Tensor) -> Tensor:
+    pairs = zip(margins(beta, log_size), COUNTS.T, strict=True)
+    return torch.stack([margin.log_prob(count) for margin, count in pairs]).sum(0)
 
-    def loss() -> Tensor:
-        optimiser.zero_grad()
-        value = -log_likelihoods().mean()
-        value.backward()
-        return value
 
-    optimiser.step(loss)
-    return log_likelihoods().sum().item()
+def correlation(rho: Tensor) -> Tensor:
+    above = rho.new_zeros(3, 3).index_put(tuple(torch.triu_indices(3, 3, 1)), rho)
+    return torch.eye(3) + above + above.T
+
+
+def joined(beta: Tensor, log_size: Tensor, rho: Tensor) -> Tensor:
+    return tm.GaussianCopula(correlation(rho), margins(beta, log_size)).log_prob(COUNTS)
 
 
 def main() -> None:
-    beta = torch.zeros(DESIGN.shape[1], 3, dtype=torch.float64, requires_grad=True)
-    log_size = torch.zeros(3, dtype=torch.float64, requires_grad=True)
-    correlation = tm.nn.Correlation(3, dtype=torch.float64)
-
-    def independent() -> Tensor:
-        pairs = zip(margins(beta, log_size), COUNTS.T, strict=True)
-        return torch.stack([margin.log_prob(count) for margin, count in pairs]).sum(0)
-
-    def joined() -> Tensor:
-        return tm.GaussianCopula(correlation(), margins(beta, log_size)).log_prob(COUNTS)
-
-    apart = maximise(independent, [beta, log_size])
-    together = maximise(joined, [beta, log_size, *correlation.parameters()])
+    first = tm.fit(independent, {"beta": np.zeros((DESIGN.shape[1], 3)), "log_size": [0, 0, 0]})
+    second = tm.fit(joined, {**first.estimate, "rho": [0, 0, 0]})
+    beta, log_size, rho = second.estimate.values()
+    apart, together = first.log_likelihood, second.log_likelihood
 
     print(f"Negative binomial regressions in a Gaussian copula: {len(COUNTS)} people\n")
     print(f"{'':15}", *(f"{name:>10}" for name in NAMES[:3]))
     labels = [*NAMES[3:], "size", *(f"rho {name}" for name in NAMES[:3])]
-    rows = torch.cat([beta[1:] / SCALES[:, None], log_size.exp()[None], correlation()])
+    rows = torch.cat([beta[1:] / SCALES[:, None], log_size.exp()[None], correlation(rho)])
     for label, row in zip(labels, rows.tolist(), strict=True):
         print(f"{label:15}", *(f"{number:10.4f}" for number in row))
     print(f"\nlog-likelihood, independent {apart:.3f}\nlog-likelihood, copula      {together:.3f}")

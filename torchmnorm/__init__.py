@@ -6,6 +6,8 @@ from torchmnorm._distributions.copula import GaussianCopula
 from torchmnorm._distributions.normal import MultivariateNormalBox
 from torchmnorm._distributions.student import MultivariateStudentTBox
 from torchmnorm._distributions.truncated import TruncatedMultivariateNormal
+from torchmnorm._fitting.fit import fit
+from torchmnorm._fitting.result import FitResult
 from torchmnorm._functions.jitter import add_jitter
 from torchmnorm._functions.normal import cmnorm, dmnorm, pmnorm, pmnorm_info, rmnorm
 from torchmnorm._functions.points import halton, richtmyer
@@ -24,6 +26,7 @@ __all__ = [
     "GHK",
     "AccuracyWarning",
     "Diagonal",
+    "FitResult",
     "Gassmann",
     "GaussianCopula",
     "LowRank",
@@ -38,6 +41,7 @@ __all__ = [
     "dmnorm",
     "dmnorm_grad",
     "dmvt",
+    "fit",
     "halton",
     "marginals",
     "nn",

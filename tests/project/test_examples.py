@@ -35,12 +35,12 @@ def test_six_cities(capsys):
     six_cities.main()
     numbers = [float(n) for n in re.findall(r"-?\d+\.\d+", capsys.readouterr().out)]
     close(
-        numbers[0:20:2],
+        numbers[0:40:4],
         [-1.1218, -0.0782, 0.1586, 0.0373, 0.5847, 0.5237, 0.5794, 0.6873, 0.5585, 0.6308],
         2e-4,
     )
-    close(numbers[1:8:2], [0.0625, 0.0314, 0.1010, 0.0510], 2e-4)
-    assert numbers[20] == pytest.approx(-794.73793, abs=1e-4)
+    close(numbers[1:16:4], [0.0625, 0.0314, 0.1010, 0.0510], 2e-4)
+    assert numbers[40] == pytest.approx(-794.73793, abs=1e-4)
 
 
 def test_two_processes_match_one(tmp_path):

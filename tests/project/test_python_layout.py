@@ -20,6 +20,7 @@ LAYERS = [
     "_structures",
     "_margins",
     "_models",
+    "_fitting",
     "_functions",
     "_distributions",
     "nn",

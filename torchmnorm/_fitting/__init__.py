@@ -1,0 +1,1 @@
+"""Maximum likelihood: the search, the information at its end, and the public result."""

@@ -21,15 +21,21 @@ from torchmnorm._runtime.version import __version__
 from torchmnorm._structures.diagonal import Diagonal
 from torchmnorm._structures.low_rank import LowRank
 from torchmnorm._structures.markov import Markov
+from torchmnorm._structures.sparse.arma import ARMA
+from torchmnorm._structures.sparse.field import Field
+from torchmnorm._structures.sparse.grouped import Grouped
 
 __all__ = [
+    "ARMA",
     "EP",
     "GHK",
     "AccuracyWarning",
     "Diagonal",
+    "Field",
     "FitResult",
     "Gassmann",
     "GaussianCopula",
+    "Grouped",
     "LowRank",
     "Markov",
     "MultivariateNormalBox",

@@ -22,6 +22,7 @@ LAYERS = [
     "complement",
     "lowrank",
     "diagonal",
+    "sparse",
     "markov",
     "truncated",
     "prediction",

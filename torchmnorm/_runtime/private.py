@@ -88,18 +88,23 @@ def unexpanded_matrix(d: MultivariateNormal | LowRankMultivariateNormal) -> dict
     return {"scale_tril": d._unbroadcasted_scale_tril}
 
 
-def register_fields_as_pytree(kind: type[Any], name: str) -> None:
+def register_fields_as_pytree(kind: type[Any], name: str, static: int = 0) -> None:
     """Makes a dataclass's fields its children. `torch.export.register_dataclass` leaves out those
-    that are None, which `vmap` needs for its `in_dims`."""
-    fields = [field.name for field in dataclasses.fields(kind)]
+    that are None, which `vmap` needs for its `in_dims`. The first `static` fields are no children."""
+    names = [field.name for field in dataclasses.fields(kind)]
+    fields = names[static:]
+
+    def context(node: Any) -> Any:
+        return [getattr(node, field) for field in names[:static]] or None
+
     _pytree.register_pytree_node(
         kind,
-        lambda node: ([getattr(node, field) for field in fields], None),
-        lambda children, _: kind(*children),
+        lambda node: ([getattr(node, field) for field in fields], context(node)),
+        lambda children, fixed: kind(*(fixed or ()), *children),
         serialized_type_name=name,
         flatten_with_keys_fn=lambda node: (
             [(_pytree.GetAttrKey(field), getattr(node, field)) for field in fields],
-            None,
+            context(node),
         ),
     )
 

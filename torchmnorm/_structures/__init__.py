@@ -10,7 +10,8 @@ from torchmnorm._structures.base import BoxRequest, Structure
 from torchmnorm._structures.cholesky import Cholesky
 from torchmnorm._structures.dense import Dense
 from torchmnorm._structures.precision import Precision
-from torchmnorm._structures.terms import Term, joined
+from torchmnorm._structures.sparse.sums import joined
+from torchmnorm._structures.terms import Term
 
 __all__ = ["BoxRequest", "MatrixLike", "Structure", "joined", "read_matrix", "read_terms"]
 

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchmnorm._inputs.arguments import Reader, broadcast_batches, snapshot
 from torchmnorm._inputs.checks import Checks
 from torchmnorm._runtime.private import register_fields_as_pytree
-from torchmnorm._runtime.rows import TRUSTED, total
+from torchmnorm._runtime.rows import total
 from torchmnorm._runtime.stored import Stored
 from torchmnorm._structures.base import Structure
-from torchmnorm._structures.dense import Dense
 
 
 class Term(Stored):
@@ -100,15 +97,3 @@ class Sum(Term):
 
 
 register_fields_as_pytree(Sum, "torchmnorm.Sum")
-
-
-def _plus(first: Structure, second: Structure) -> Structure:
-    found = first.plus(second) or second.plus(first)
-    return found or Dense(
-        torch.add(first.dense().matrices, second.dense().matrices), TRUSTED, first.checks
-    )
-
-
-def joined(forms: Sequence[Structure]) -> Structure:
-    """The sum of the terms of a matrix argument."""
-    return forms[0] if len(forms) == 1 else functools.reduce(_plus, forms)

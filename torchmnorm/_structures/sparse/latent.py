@@ -1,0 +1,333 @@
+"""The covariance of X = A u + noise, where A and the precision of u are sparse."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchmnorm._inputs.arguments import broadcast_batches
+from torchmnorm._inputs.checks import Checks
+from torchmnorm._inputs.layout import Layout, columns
+from torchmnorm._methods import AUTO, EP, BoxMethod
+from torchmnorm._numerics.masks import finite_part, guarded_exp, guarded_sqrt, may_hold, with_nan
+from torchmnorm._ops.linalg.observed import log_density
+from torchmnorm._ops.sparse.box import SparseBox
+from torchmnorm._ops.sparse.matrices import Matrix, gathered, scattered, side_by_side
+from torchmnorm._runtime.limits import AUTO_QUADRATURE, MAX_DIMENSION
+from torchmnorm._runtime.report import FAULTS, Fault
+from torchmnorm._runtime.rows import TRUSTED, symmetric
+from torchmnorm._structures.base import BoxRequest, Observed, Structure
+from torchmnorm._structures.dense import Dense
+
+# Up to this size the dense methods are quick, and more accurate than expectation propagation.
+SMALL = 64
+# An observation with less noise than this share of its effects' variance takes a multiplier.
+_NOISELESS = 1e-8
+
+
+def either(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    return second if first is None else first if second is None else first | second
+
+
+@dataclasses.dataclass(eq=False)
+class Latent(Structure):
+    """Its tensors are in float64 and valid. `bad`, `(..., 1)`, marks rows that hold stand-ins."""
+
+    design: Tensor  # (..., m, width): the entries of A
+    columns: Tensor  # where those stand
+    noise: Tensor
+    prior: Matrix  # Q
+    checks: Checks
+    bad: Tensor | None = None
+    is_white: bool = False  # Q is the identity
+    is_exact: bool = False  # every block has at most two effects
+
+    AXES: ClassVar[dict[str, int]] = {"design": 2, "noise": 1, "values": 1}
+
+    @classmethod
+    def white(cls, design: Tensor, places: Tensor, nodes: int, checks: Checks) -> Latent:
+        """With standard normal effects, and no noise."""
+        own = torch.arange(nodes, device=design.device)
+        prior = Matrix(own, own, design.new_ones(nodes), nodes, nodes)
+        noise, width = design.new_zeros(design.shape[-2]), design.shape[-1]
+        return cls(design, places, noise, prior, checks, is_white=True, is_exact=width <= 2)
+
+    @property
+    def size(self) -> int:
+        return self.noise.shape[-1]
+
+    @property
+    def values(self) -> Tensor:
+        return self.prior.values
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        vectors = self.columns[..., 0], self.prior.first, self.bad
+        shapes = [super().batch, *[x.shape[:-1] for x in vectors if x is not None]]
+        return broadcast_batches(dict(enumerate(shapes)))
+
+    def but(self, **changes: Any) -> Latent:
+        return Latent(**{**self.__dict__, **changes})
+
+    def with_tensors(self, tensors: dict[str, Tensor]) -> Latent:
+        design, noise, values = (tensors[name] for name in self.AXES)
+        places, first, second = (x.to(design.device) for x in (self.columns, *self.prior[:2]))
+        prior = Matrix(first, second, values, *self.prior[3:])
+        bad = None if self.bad is None else self.bad.to(design.device)
+        return self.but(design=design, columns=places, noise=noise, prior=prior, bad=bad)
+
+    def by_pieces(
+        self, function: Callable[..., Tensor], vectors: Sequence[Tensor], *_: Any, **__: Any
+    ) -> Tensor:
+        return function(self, *vectors)
+
+    def marked(self, bad: Tensor | None) -> Latent:
+        return self.but(bad=either(self.bad, bad))
+
+    def _marked(self, result: Tensor, axes: int) -> Tensor:
+        return with_nan(result, self.bad, axes=1, result_axes=axes)
+
+    def _at_effects(self, u: Tensor) -> Tensor:
+        """A u."""
+        at = gathered(u, self.columns.flatten(-2)).unflatten(-1, self.columns.shape[-2:])
+        return (self.design * at).sum(-1)
+
+    def _to_effects(self, x: Tensor) -> Tensor:
+        """A' x."""
+        terms = (self.design * x[..., None]).flatten(-2)
+        return scattered(terms, self.columns.flatten(-2), self.prior.nodes)
+
+    def _products(self, weights: Tensor | int) -> Matrix:
+        return Matrix.of_rows(self.columns, self.design, weights, self.prior[3:])
+
+    def times(self, vector: Tensor) -> Tensor:
+        pulls = self._to_effects(vector)
+        u = pulls if self.is_white else self.prior.solve(pulls)
+        return self._marked(self._at_effects(u) + self.noise * vector, 1)
+
+    def written_out(self) -> Tensor:
+        units = torch.eye(self.size, dtype=torch.float64, device=self.noise.device)
+        units = units.view(self.size, *[1] * len(self.batch), self.size)
+        return symmetric(self.times(units).movedim(0, -1))
+
+    def dense(self) -> Dense:
+        if self.size > MAX_DIMENSION:
+            raise ValueError(
+                f"this needs {self.checks.matrix} written out, which takes at most {MAX_DIMENSION} "
+                f"components, and it has {self.size}"
+            )
+        return Dense(self.written_out(), TRUSTED, self.checks)
+
+    def _is_small(self) -> bool:
+        return self.size <= (AUTO_QUADRATURE if self.is_exact else SMALL)
+
+    def check(self) -> None:
+        """Each term was checked as it was read."""
+
+    def plus(self, other: Structure) -> Latent | None:
+        if not isinstance(other, Latent):
+            return None
+        own, added = self.prior, other.prior
+        nodes = own.nodes + added.nodes
+        moved = Matrix(
+            added.first + own.nodes, added.second + own.nodes, added.values, nodes, nodes
+        )
+        widths = self.design.shape[-1], other.design.shape[-1]
+        return Latent(
+            side_by_side(self.design, other.design),
+            side_by_side(self.columns, other.columns + own.nodes),
+            self.noise + other.noise,
+            own.plus(moved),
+            self.checks,
+            either(self.bad, other.bad),
+            self.is_white and other.is_white,
+            self.is_exact and other.is_exact and 0 in widths,
+        )
+
+    def variances(self) -> Tensor:
+        if self._is_small():
+            return super().variances()
+        if self.is_white:
+            return self._marked(self.design.square().sum(-1) + self.noise, 1)
+        products, count = self._products(1), self.values.shape[-1]
+        widened = self.prior.plus(
+            products._replace(values=torch.zeros_like(products.first).double())
+        )
+        terms = widened.inverse()[..., count:] * products.values
+        return self._marked(terms.unflatten(-1, (self.size, -1)).sum(-1) + self.noise, 1)
+
+    def divided_by(self, sd: Tensor) -> Latent:
+        return self.but(design=self.design / sd[..., None], noise=self.noise / sd.square())
+
+    def marginalize(self, keep: Sequence[int]) -> Latent:
+        design, places = (columns(x, keep, -2) for x in (self.design, self.columns))
+        return self.but(design=design, columns=places, noise=columns(self.noise, keep))
+
+    def _observe(self, observed: Tensor, deviation: Tensor, problem: str) -> Observed:
+        """The observations add A' D^-1 A to Q. One without noise adds the row [A, -D] instead."""
+        prior, design = self.prior, self.design.detach()
+        stiffness = prior._replace(values=prior.values.detach()).diagonal().abs()
+        scale = self.but(design=design.square())._at_effects(1 / stiffness)
+        hard = observed & (self.noise <= _NOISELESS * scale)
+        soft, singular = observed & ~hard, hard.sum(-1, keepdim=True) > prior.effects
+        noise = torch.where(soft, self.noise, 1)
+        weights, log_determinant = soft / noise, noise.log().sum(-1)
+        matrix = prior.plus(self._products(weights[..., None]))
+        pulls, slack = self._to_effects(weights * deviation), None
+        if may_hold(hard):
+            hard, scale = hard & ~singular, torch.where(hard & (scale > 0), scale, 1)
+            own = torch.arange(prior.nodes, prior.nodes + self.size, device=noise.device)[:, None]
+            units, slack = hard * scale.rsqrt(), torch.where(hard, self.noise / scale, 1)
+            values = side_by_side(2 * units[..., None] * self.design, -slack[..., None])
+            ends = side_by_side(self.columns, own)
+            rows = [x.flatten(-2) for x in (own.expand_as(ends), ends, values)]
+            matrix = matrix.plus(Matrix(*rows, prior.nodes + self.size, prior.effects))  # type: ignore[call-arg]
+            pulls = side_by_side(pulls, units * deviation)
+            log_determinant = log_determinant + scale.log().sum(-1)
+        volume, solution = matrix.log_determinant(), matrix.solve(pulls)
+        volume = volume if self.is_white else volume - prior.log_determinant()
+        singular = singular | volume.isnan()[..., None]
+        self.checks.require(~singular[..., 0], f"{self.checks.matrix} is singular in {problem}")
+
+        u, shift = solution[..., : prior.nodes], self._at_effects(solution)
+        distance = (u * (u if self.is_white else prior.times(u))).sum(-1)
+        distance = distance + (weights * (deviation - shift).square()).sum(-1)
+        if slack is not None:
+            distance = distance + (slack * solution[..., prior.nodes :].square()).sum(-1)
+        bad = self.bad if self.checks.validate else either(self.bad, singular)
+        if bad is not self.bad and may_hold(singular):
+            # Any regular matrix will stand in.
+            signs = torch.where(matrix.first < prior.effects, 1.0, -1.0)
+            stand_in = signs * (matrix.first == matrix.second)
+            matrix = matrix._replace(values=torch.where(singular, stand_in, matrix.values))
+        rest = self.but(prior=matrix, bad=bad, is_white=False)
+        return Observed(distance, rest._marked(log_determinant + volume, 0), shift, rest)
+
+    def _everywhere(self) -> Tensor:
+        return self.noise.new_ones(self.size, dtype=torch.bool)
+
+    def observe(self, observed: Tensor, deviation: Tensor) -> Observed:
+        if self._is_small():
+            return super().observe(observed, deviation)
+        return self._observe(observed, deviation, "the observed entries of row {row}")
+
+    def censored(self, vectors: Sequence[Tensor], request: BoxRequest) -> Tensor:
+        if self._is_small():
+            return self.dense().censored(vectors, request)
+        return super().censored(vectors, request)
+
+    def condition(
+        self, given: Sequence[int], rest: Sequence[int], deviation: Tensor
+    ) -> tuple[Tensor, Structure]:
+        if self._is_small():
+            return super().condition(given, rest, deviation)
+        places = torch.tensor(given, device=deviation.device)
+        observed = ~self._everywhere().index_fill(0, places, False)
+        spread = scattered(deviation, places, self.size)
+        seen = self._observe(observed, spread, "the given components of row {row}")
+        bad = seen.log_determinant.isnan()[..., None]
+        shift = with_nan(columns(seen.shift, rest), bad, axes=1, result_axes=1)
+        return shift, seen.rest.marginalize(rest)
+
+    def log_determinant(self, purpose: str) -> Tensor:
+        if self._is_small():
+            return super().log_determinant(purpose)
+        problem = f"row {{row}}, so has no {purpose}"
+        return self._observe(self._everywhere(), self.new_zeros(self.size), problem).log_determinant
+
+    def check_regular(self, problem: str) -> None:
+        form = self.mapped(lambda x, _: x.detach())
+        form._observe(self._everywhere(), self.new_zeros(self.size), f"row {{row}}, so {problem}")
+
+    def density(self, x: Tensor, mean: Tensor | None, *, log: bool, name: str) -> Tensor:
+        if self._is_small():
+            return super().density(x, mean, log=log, name=name)
+        checks, x, everywhere = self.checks, x.double(), self._everywhere()
+        mean, bad = finite_part(self.new_zeros(1) if mean is None else mean.double(), checks)
+        for holds, fault in (
+            (~x.isnan(), Fault.POINT_NAN),
+            (mean.isfinite(), Fault.MEAN_NOT_FINITE),
+        ):
+            message = FAULTS[fault].format(point=name, mean=checks.mean, row="{row}")
+            checks.require(holds.all(-1), message)
+        deviation = torch.where(x.isfinite(), x, 0) - mean
+        seen = self._observe(everywhere, deviation, "row {row}, so there is no density")
+        value = log_density(seen.distance, seen.log_determinant, everywhere)
+        value = torch.where(x.isinf().any(-1) & ~value.isnan(), -math.inf, value)
+        value = with_nan(value, either(bad, x.isnan()), axes=1, result_axes=0)
+        return value if log else guarded_exp(value, checks)
+
+    @property
+    def noise_size(self) -> int:
+        return self.prior.effects + self.size
+
+    def correlate(self, noise: Tensor) -> Tensor:
+        prior, (nodes, effects) = self.prior, self.prior[3:]
+        u, own = noise.double().split([effects, self.size], -1)
+        if effects < nodes:
+            # Draws without the multipliers' constraints, which a solve then restores.
+            inside = torch.maximum(prior.first, prior.second) < effects
+            free = Matrix(*[x * inside for x in prior[:3]], effects, effects)  # type: ignore[call-arg]
+            u = prior.solve(
+                side_by_side(free.times(free.draws(u)), self.new_zeros(nodes - effects))
+            )
+        elif not self.is_white:
+            u = prior.draws(u)
+        return self._marked(self._at_effects(u) + guarded_sqrt(self.noise) * own, 1)
+
+    def _takes(self, method: BoxMethod) -> bool:
+        return method._name in (AUTO._name, EP._name) and not self._is_small()
+
+    def _solved(
+        self, box: Sequence[Any], edges: Tensor | None, request: BoxRequest
+    ) -> list[Tensor]:
+        """The first two outputs of `SparseBox`."""
+        fills, checks, method = (-math.inf, math.inf, 0), self.checks, request.method
+        given = [
+            self.new_zeros(self.size) + f if x is None else x
+            for x, f in zip(box, fills, strict=True)
+        ]
+        model = (
+            self.design.flatten(-2),
+            self._marked(self.noise, 1),
+            edges,
+            self.columns.flatten(-2),
+        )
+        layout = Layout(self.values[..., None], *given, *model, *self.prior[:2])
+        matrices = layout.matrices, layout.index, *self.prior[3:]
+        options = getattr(method, "pairs", True), method._encode(self.size)[1]
+        wishes = request.error, request.warn, checks.validate, checks.names(request.name)
+        found = SparseBox(*layout.vectors, *matrices, *options, *wishes).call()  # type: ignore[call-arg]
+        return [layout.restore(output) for output in found[:2]]
+
+    def box(
+        self,
+        lower: Tensor | None,
+        upper: Tensor | None,
+        mean: Tensor | None,
+        request: BoxRequest,
+        delta: Tensor | None = None,
+        df: Tensor | None = None,
+    ) -> tuple[Tensor, Any]:
+        if df is not None or request.complement or not self._takes(request.method):
+            return super().box(lower, upper, mean, request, delta, df)
+        value, error = self._solved((lower, upper, mean), None, request)
+        error = error.detach()
+        if not request.log:
+            value = guarded_exp(value, self.checks)
+            bound = value.detach()[..., None] * error[..., :1].clamp(max=700).expm1()
+            error = torch.cat([bound, error[..., 1:]], -1)
+        return value, error if request.error else None
+
+    def level_probabilities(
+        self, lower: Tensor, upper: Tensor, mean: Tensor, edges: Tensor, method: BoxMethod
+    ) -> Tensor:
+        if not self._takes(method):
+            return super().level_probabilities(lower, upper, mean, edges, method)
+        found = self._solved((lower, upper, mean), edges.flatten(), BoxRequest(method))[0]
+        return found.unflatten(-1, (self.size, edges.shape[1] - 1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import sys
 from typing import Any
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchmnorm._inputs.arguments import Reader
 from torchmnorm._inputs.checks import Checks
 from torchmnorm._inputs.foreign import mantissa_bits
-from torchmnorm._runtime import private
+from torchmnorm._runtime.private import register_fields_as_pytree, under_dispatch_mode
 from torchmnorm._runtime.checks import require
 from torchmnorm._runtime.rows import eigenvalue_tolerance, symmetric, total
 from torchmnorm._structures.sparse.latent import Latent
@@ -53,12 +54,10 @@ def _codes(index: Tensor) -> tuple[Tensor, int]:
     ids, order = index.detach().sort(-1)
     ranks = (ids != torch.cat([ids[..., :1], ids[..., :-1]], -1)).cumsum(-1)
     codes = torch.zeros_like(ranks).scatter(-1, order, ranks)
-    hidden = (
-        torch.compiler.is_compiling() or private.under_dispatch_mode() or torch.jit.is_tracing()
-    )
-    if hidden or index.is_meta or private.is_wrapped(index) or not index.numel():
-        return codes, index.shape[-1]
-    return codes, int(ranks.max()) + 1
+    if not (torch.compiler.is_compiling() or under_dispatch_mode() or torch.jit.is_tracing()):
+        with contextlib.suppress(RuntimeError):  # under vmap, or without data
+            return codes, int(ranks.max()) + 1
+    return codes, index.shape[-1]
 
 
 def _root(screen: Screen, covariance: Tensor, bits: int) -> list[Tensor]:
@@ -162,4 +161,4 @@ class Grouped(Term):
         return Part(given, build, public, m, checks, index.shape[:-1])
 
 
-private.register_fields_as_pytree(Grouped, "torchmnorm.Grouped")
+register_fields_as_pytree(Grouped, "torchmnorm.Grouped")

@@ -67,8 +67,9 @@ class Latent(Structure):
 
     @property
     def batch(self) -> tuple[int, ...]:
-        vectors = self.columns[..., 0], self.prior.first, self.bad
-        shapes = [super().batch, *[x.shape[:-1] for x in vectors if x is not None]]
+        vectors = self.noise, self.values, self.prior.first, self.bad
+        shapes = [x.shape[:-2] for x in (self.design, self.columns)]
+        shapes += [x.shape[:-1] for x in vectors if x is not None]
         return broadcast_batches(dict(enumerate(shapes)))
 
     def but(self, **changes: Any) -> Latent:

@@ -15,9 +15,13 @@ constexpr int kBlock = Broad::kLanes;
 
 class Points {
  public:
+  // Measured at 2^14 points: the mean of a product of three normal scores is off by 0.02 at 16
+  // axes, by 0.1 at 32 and by 0.3 at 80.
+  static constexpr int64_t kSoundAxes = 24;
+
   // Scrambled Sobol points, or the user's own.
-  Points(const GhkOptions& options, int64_t axes)
-      : kind_(options.points ? kTable : kSobol), options_(&options) {
+  Points(const GhkOptions& options, int64_t axes, int run_bits = 0)
+      : kind_(options.points ? kTable : kSobol), options_(&options), run_bits_(run_bits) {
     if (kind_ == kTable) return;
     in_block_.reserve(axes);
     for (int64_t axis = 0; axis < axes; ++axis) {
@@ -28,6 +32,13 @@ class Points {
       }
       in_block_[axis] = Broad::load(bits);
     }
+  }
+
+  // For weighted means of products of two coordinates. Among many Sobol axes, a few triples are far
+  // from uniform under any scramble, and the weight brings in the third axis. So later axes are a
+  // Latin hypercube in each run of 2^run_bits points.
+  static Points padded(const GhkOptions& options, int64_t axes, int run_bits) {
+    return Points(options, min(axes, kSoundAxes), run_bits);
   }
 
   // A shifted rank-1 lattice in radical-inverse order, so that every power of two is a lattice.
@@ -46,6 +57,7 @@ class Points {
 
   TMN_INLINE Broad at(int64_t axis, int64_t first, Broad& weight) const {
     if (kind_ != kSobol) return other(axis, first, weight);
+    if (run_bits_ && axis >= kSoundAxes) return stratified(axis, first);
     const uint64_t shift = uint64_t(directions(axis)[kSobolBits]) << kSpareBits;
     const uint64_t bits = sobol_bits(axis, uint32_t(first)) ^ shift ^ extra_shift(axis, first);
     return in_block_[axis].map_bits([&](auto lanes) { return lanes ^ bits; }) - 1.0;
@@ -80,6 +92,24 @@ class Points {
   static uint64_t extra_shift(int64_t axis, int64_t point) {
     const uint64_t k = point >> 32;
     return k ? mix((k << 32 | axis) * kGolden) >> (64 - kSobolBits) << kSpareBits : 0;
+  }
+
+  // Rounds of a keyed multiplication and a fold permute the cells of a run.
+  TMN_OUTLINE Broad stratified(int64_t axis, int64_t first) const {
+    const uint64_t cells = (uint64_t{1} << run_bits_) - 1, digits = directions(axis)[kSobolBits];
+    const uint64_t key = mix(mix(digits << 32 | uint64_t(axis)) + (first >> run_bits_) * kGolden);
+    const uint64_t keys[] = {mix(key + 1), mix(key + 2), mix(key + 3)};
+    const uint64_t in_cell = key >> (12 + run_bits_) | 1;
+    const Broad lanes = Broad::generate([](int lane) { return 0x1p52 + lane; });
+    const Broad above_one = lanes.map_bits([&](auto cell) {
+      cell += uint64_t(first);
+      for (const uint64_t round : keys) {
+        cell = (cell * (round | 1) + (round >> 32)) & cells;
+        cell ^= cell >> (run_bits_ + 1) / 2;
+      }
+      return cell << (52 - run_bits_) | in_cell | 0x3ff0000000000000;
+    });
+    return above_one - 1.0;
   }
 
   static constexpr double radical_inverse(uint64_t index) {
@@ -128,6 +158,7 @@ class Points {
 
   Kind kind_;
   const GhkOptions* options_ = nullptr;
+  int run_bits_ = 0;  // 0 unless padded
   uint64_t seed_ = 0;
   Buffer<Broad> in_block_;
 };

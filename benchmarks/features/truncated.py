@@ -13,6 +13,7 @@ from torch.distributions import Distribution, MultivariateNormal
 import torchmnorm as tm
 from benchmarks.report import duration, ratio, table
 from benchmarks.workloads import best_times
+from oracles import large_truncated as large
 from oracles import truncated as oracle
 
 Cut = tm.TruncatedMultivariateNormal
@@ -66,5 +67,29 @@ def moments(sizes: tuple[int, ...] = (2, 5, 8, 20), seeds: int = 3) -> str:
     )
 
 
+LARGE: dict[str, Callable[[int], large.Case]] = {
+    "orthant, correlations 0.4": lambda m: large.clusters(1, m, 0.4),
+    "2 sd out, correlations 0.9": lambda m: large.clusters(1, m, 0.9, lower=2.0),
+    "labels under two factors": large.factors,
+    "labels of a chain, ρ 0.97, noise sd 0.2": lambda m: large.chain(m, 0.97, 0.2),
+    "clusters of 25 at 0.95, 2.5 sd out": lambda m: large.clusters(m // 25, 25, 0.95, lower=2.5),
+    "clusters of 5 at 0.9, widths 1": lambda m: large.clusters(m // 5, 5, 0.9, width=1.0),
+}
+
+
+def _large_errors(case: large.Case) -> str:
+    d = Cut(case.loc, case.sigma, case.lower, case.upper)
+    return " / ".join(f"{error:.3f}" for error in case.errors(d.mean, d.covariance_matrix))
+
+
+def many_components(sizes: tuple[int, ...] = (50, 100, 400)) -> str:
+    rows = [[name, *(_large_errors(make(m)) for m in sizes)] for name, make in LARGE.items()]
+    return (
+        "With many components: the worst error of any mean and of any covariance, in truncated "
+        "standard deviations, against quadrature over the factors or along the chain.\n\n"
+        + table(["box", *(f"m = {m}" for m in sizes)], rows)
+    )
+
+
 SPEED = {"truncated step": training_step}
-ACCURACY = {"truncated moments": moments}
+ACCURACY = {"truncated moments": moments, "large truncated moments": many_components}

@@ -3,7 +3,7 @@
 //
 //   the face recursion    3 to 6 bounded components, in the bulk
 //   nested quadrature     up to 5
-//   weighted draws        any number
+//   draws                 any number
 #include "problem/mode.h"
 #include "truncated/moments.h"
 #include "truncated/simulation.h"
@@ -69,8 +69,7 @@ class Expecter {
       contract();
     } else {
       if (!simulate()) return kEmptyBox;
-      doubtful =
-          row_.size() <= kMostNested || simulation_.sums.effective_draws < kFewEffectiveDraws;
+      doubtful = row_.size() <= kMostNested || simulation_.error > kDoubtfulError;
     }
     if (doubtful) report_doubts(runtime_, row, kInaccurateMoments);
     job_.log_volume[row] = moments_.log_volume;
@@ -198,7 +197,7 @@ class Expecter {
     }
     const CommonFactor factor = pressed ? CommonFactor::kLeftOut : CommonFactor::kAllowed;
     if (!simulation_.run(origin_, forms_, factor)) return false;
-    moments_.log_volume = simulation_.sums.log_p - log_density_;
+    moments_.log_volume = simulation_.log_p - log_density_;
     for (int64_t a = 0; a <= row_.size(); ++a) {
       for (int64_t b = 0; b <= row_.size(); ++b) {
         products_[row_.place_in_v(a) * side_ + row_.place_in_v(b)] = simulation_.products[a][b];

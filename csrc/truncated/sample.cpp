@@ -1,6 +1,6 @@
 // Exact draws by rejection (Botev 2017): a draw of GHK with the weight w is kept with probability
 // w / (the bound on w). Every kept draw is exact, whichever proposal it came from.
-#include "truncated/proposal.h"
+#include "truncated/products.h"
 
 namespace tmn::TMN_TARGET {
 namespace {
@@ -88,7 +88,7 @@ class MomentSimulator {
   Fault solve(int64_t row) {
     if (const Fault fault = row_.read(row, Components::kAll)) return fault;
     const int64_t m = row_.size();
-    const Points points(job_.ghk, m + 1);
+    const Points points = Points::padded(job_.ghk, m + 1, kRunBits);
     proposal_.plan_for_averages(row_, CommonFactor::kAllowed, runtime_);
     double *mean = job_.mean + row * m, *covariance = job_.covariance + row * m * m;
     Buffer<Broad> x(m);
@@ -96,9 +96,9 @@ class MomentSimulator {
     for (int64_t i = 0; i < m; ++i) mean[i] = row_.mean(i) + x[i][0];
     WeightedProducts sums;
     const auto one = [](const Broad*) { return Broad(1); };
-    if (!sums.average(proposal_, mean, points, job_.ghk.draws, runtime_, one)) {
-      return kEmptyBox;
-    }
+    sums.start(proposal_, m, mean);
+    sums.extend(points, job_.ghk.draws, runtime_, one);
+    if (!sums.has_weight()) return kEmptyBox;
     for (int64_t i = 0; i < m; ++i) {
       mean[i] += sums.at(i + 1, 0);
       for (int64_t j = 0; j < m; ++j) {

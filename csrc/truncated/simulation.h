@@ -1,7 +1,10 @@
-// Expectations of polynomials from weighted draws, for any number of bounded components.
+// Expectations of polynomials from draws, for any number of bounded components. They come from the
+// first of these that reaches the tolerance soon: tilted GHK, GHK guided by EP, and a Markov chain.
 #pragma once
 
 #include "truncated/pathwise.h"
+#include "truncated/products.h"
+#include "truncated/walk.h"
 
 namespace tmn::TMN_TARGET {
 
@@ -14,28 +17,82 @@ class Simulation {
   // `origin` is in the caller's units, and `forms` are the row's. Gives false if no draw counts.
   bool run(const double* origin, const double* forms, CommonFactor factor) {
     count_ = row_.size() + 1;
+    origin_ = origin;
     read(forms);
-    const Points points(job_.ghk, count_);
-    const bool pathwise = job_.pathwise && job_.form_count == 1;
-    const auto product = [&](const Broad* v) {
-      Broad found = 1;
-      for (int64_t f = 0; f < job_.form_count && !pathwise; ++f) found *= evaluate(f, v);
-      return found;
-    };
-    proposal_.plan_for_averages(row_, factor, runtime_);
-    if (!sums.average(proposal_, origin, points, job_.ghk.draws, runtime_, product)) return false;
+    const Points points = Points::padded(job_.ghk, count_, truncated_tuning::kRunBits);
+    if (!choose_sample(points, factor)) return false;
     products.zeros(count_);
     for (int64_t a = 0; a < count_; ++a) {
-      for (int64_t b = 0; b < count_; ++b) products[a][b] = sums.at(a, b);
+      for (int64_t b = 0; b < count_; ++b) products[a][b] = best_->at(a, b);
     }
-    if (pathwise) weigh_by_form(origin, points);
+    if (is_pathwise()) weigh_by_form(points);
     return true;
   }
 
-  WeightedProducts sums;
   Square products;
+  double log_p = 0;
+  double error = 0;  // see WeightedProducts::worst_error
 
  private:
+  bool is_pathwise() const { return job_.pathwise && job_.form_count == 1; }
+  bool has_sobol_points() const { return count_ <= Points::kSoundAxes; }
+
+  bool choose_sample(const Points& points, CommonFactor factor) {
+    using namespace truncated_tuning;
+    const int64_t most = min(kMostDraws, kMostDrawWork / (count_ * count_));
+    const auto attempt = [&](Sample& sample, WeightedProducts& sums) {
+      sums.start(sample, row_.size(), origin_);
+      refine(sums, points, min(most, kPromisingDraws), Patience::kWhilePromising);
+      if (!best_ || draws_needed(sums) < draws_needed(*best_) || meets_tolerance(sums))
+        best_ = &sums;
+    };
+    best_ = nullptr;
+    tilted_.plan_for_averages(row_, factor, runtime_);
+    attempt(tilted_, by_tilt_);
+    if (!by_tilt_.has_weight()) return false;
+    if (!meets_tolerance(*best_) && guided_.plan_guided(row_, runtime_))
+      attempt(guided_, by_guide_);
+    log_p = best_->log_p();
+    // A chain's steps cost so much more that the largest rows cannot have enough of them.
+    const bool can_walk = most >= kLeastSteps;
+    if (!meets_tolerance(*best_) && can_walk && walk_.prepare(row_, tilted_, runtime_)) {
+      attempt(walk_, by_walk_);
+    }
+    refine(*best_, points, most, Patience::kToTheEnd);
+    if (best_ != &by_walk_) log_p = best_->log_p();
+    error = error_of(*best_);
+    return true;
+  }
+
+  double error_of(const WeightedProducts& sums) const {
+    const bool gains = has_sobol_points() && &sums != &by_walk_;
+    return sums.worst_error() / (gains ? truncated_tuning::kSobolGain : 1);
+  }
+  bool meets_tolerance(const WeightedProducts& sums) const {
+    return error_of(sums) <= truncated_tuning::kDrawTolerance;
+  }
+  double draws_needed(const WeightedProducts& sums) const {
+    const double excess = error_of(sums) / truncated_tuning::kDrawTolerance;
+    return excess * excess * double(sums.draws());
+  }
+
+  enum class Patience { kWhilePromising, kToTheEnd };
+
+  // Adds draws until they meet the tolerance, or number `most`.
+  void refine(WeightedProducts& sums, const Points& points, int64_t most, Patience patience) {
+    const auto product = [&](const Broad* v) {
+      Broad found = 1;
+      for (int64_t f = 0; f < job_.form_count && !is_pathwise(); ++f) found *= evaluate(f, v);
+      return found;
+    };
+    sums.extend(points, job_.ghk.draws, runtime_, product);
+    while (!meets_tolerance(sums) && sums.draws() < most) {
+      if (patience == Patience::kWhilePromising && draws_needed(sums) > double(most)) return;
+      const int64_t more = has_sobol_points() ? sums.draws() : 1 << truncated_tuning::kRunBits;
+      sums.extend(points, sums.draws() + more, runtime_, product);
+    }
+  }
+
   void read(const double* forms) {
     const int64_t side = job_.boxes.m + 1;
     double* to = forms_.reserve(job_.form_count * count_ * count_);
@@ -65,11 +122,11 @@ class Simulation {
 
   // From E[v v'] to E[f v v'] for the one form f. The covariance of f and v v' is the gradient of
   // E[f] in the natural parameters, which follows from those in the mean and the correlations.
-  void weigh_by_form(const double* origin, const Points& points) {
+  void weigh_by_form(const Points& points) {
     const int64_t size = row_.size();
     double expected = 0;
     for (int64_t a = 0; a < count_; ++a) expected += dot(forms_ + a * count_, products[a], count_);
-    differentiate(origin, points, expected);
+    differentiate(points, expected);
     const Square& r = row_.problem().r;
     Buffer<double> linear(size);
     for (int64_t i = 0; i < size; ++i) linear[i] = dot(r[i], by_mean_, size) / row_.inverse_sd(i);
@@ -81,24 +138,30 @@ class Simulation {
       for (int64_t j = 0; j < size; ++j) {
         const double quadratic =
             2 * by_covariance_[i][j] / (row_.inverse_sd(i) * row_.inverse_sd(j)) -
-            linear[i] * (origin[j] - row_.mean(j)) - linear[j] * (origin[i] - row_.mean(i));
+            linear[i] * (origin_[j] - row_.mean(j)) - linear[j] * (origin_[i] - row_.mean(i));
         products[i + 1][j + 1] = expected * products[i + 1][j + 1] + quadratic;
       }
     }
   }
 
-  void differentiate(const double* origin, const Points& points, double expected) {
+  void differentiate(const Points& points, double expected) {
     Buffer<Broad> v(count_), slope(count_);
     v[0] = 1;
-    gradient_.start(proposal_.plan());
-    for (int64_t first = 0; first < job_.ghk.draws; first += kBlock) {
+    // The formula holds for any weighted sample, but needs the steps of a tilt.
+    const bool retraces = best_ != &by_tilt_;
+    if (retraces) retraced_.plan_for_averages(row_, CommonFactor::kLeftOut, runtime_);
+    const Proposal& steps = retraces ? retraced_ : tilted_;
+    gradient_.start(steps.plan());
+    for (int64_t first = 0; first < best_->draws(); first += kBlock) {
       if (count_ > 50 || first % 1024 == 0) runtime_.poll();
-      const Broad share = sums.share_of(proposal_.draw_about(origin, points, first, v + 1));
+      const Broad share =
+          best_->share_of(best_->sample().draw_about(origin_, points, first, v + 1));
       const Broad surplus = share * (evaluate(0, v) - expected);
       for (int64_t i = 0; i < row_.size(); ++i) {
         slope[i] = share * image_[i + 1] * (2 / row_.inverse_sd(i));
       }
-      gradient_.add(proposal_.z(), surplus, slope);
+      if (retraces) retraced_.retrace(origin_, v + 1);
+      gradient_.add(steps.z(), surplus, slope);
     }
     gradient_.finish(runtime_, by_mean_, by_covariance_);
   }
@@ -109,7 +172,10 @@ class Simulation {
   int64_t count_ = 0;     // the length of v
   Buffer<double> forms_;  // symmetric
   Buffer<Broad> image_;
-  Proposal proposal_;
+  const double* origin_ = nullptr;
+  Proposal tilted_, guided_, retraced_;
+  Walk walk_;
+  WeightedProducts by_tilt_, by_guide_, by_walk_, *best_ = nullptr;
   PathwiseGradient gradient_;
   Buffer<double> by_mean_;
   Square by_covariance_, scratch_;

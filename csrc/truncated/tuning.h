@@ -43,8 +43,25 @@ constexpr int64_t kMostEvaluations = 20'000'000;
 constexpr double kPartsDistance = 6, kPartsWidth = 0.5;
 // From this slope at the mode, in conditional sds, draws go without a common factor. By hand.
 constexpr double kPressedSlope = 6;
-// Moments that rest on fewer effective draws have errors above a tenth of an sd.
-constexpr double kFewEffectiveDraws = 100;
+// Draws are added in runs of 2^kRunBits until the worst error of a covariance, in correlation
+// units, is below the manual's figure. Above the second, the row is doubtful.
+constexpr int kRunBits = 14;
+constexpr double kDrawTolerance = 0.03, kDoubtfulError = 0.04;
+// That error is so many standard errors: beyond the largest of 400 and of 80,000 normal deviates.
+constexpr double kVarianceErrors = 4.5, kCorrelationErrors = 6;
+// On Sobol points alone the error was at least this many times below that bound, at 20 components.
+constexpr double kSobolGain = 4;
+// The most draws, and the most draws times the squared size: some seconds.
+constexpr int64_t kMostDraws = 1 << 20, kMostDrawWork = int64_t{1} << 36;
+// A sample that would need more draws than this gives way to the next. By hand.
+constexpr int64_t kPromisingDraws = 3 << 17;
+// The Markov chain: the tangent of half the time between its points, the points for each velocity,
+// and those that are dropped at the start. By hand.
+constexpr double kLeg = 0.3;
+constexpr int64_t kLegsPerVelocity = 3, kSettlingLegs = 90;
+// It gives up beyond so many bounces for each leg and component; ordinary rows take under 1. It is
+// not tried where the work allows fewer points than the last.
+constexpr int64_t kMostBouncesPerLeg = 4, kLeastSteps = 1 << 16;
 
 // The gradient of a draw.
 

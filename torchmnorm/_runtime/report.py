@@ -85,7 +85,7 @@ _DOUBTS = {
     "be off by 0.01 or more. Give the loss method=GHK(rtol=1e-3), which draws until it is sure",
     Doubt.INACCURATE_MOMENTS: "the truncated moments or their gradients are less accurate than "
     "usual in {rows}. If the covariance is nearly singular, add a multiple of the identity; above "
-    "five bounded components, method=GHK(n_sim=2**18) takes more draws",
+    "five bounded components, method=GHK(n_sim=2**22) takes more draws",
     Doubt.SLOW_CHAINS: "the gradient of rsample is biased in {rows}, each a draw, since the "
     "covariance is nearly singular in their bounded components. Add a multiple of the identity",
 }

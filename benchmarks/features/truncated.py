@@ -71,7 +71,7 @@ LARGE: dict[str, Callable[[int], large.Case]] = {
     "orthant, correlations 0.4": lambda m: large.clusters(1, m, 0.4),
     "2 sd out, correlations 0.9": lambda m: large.clusters(1, m, 0.9, lower=2.0),
     "labels under two factors": large.factors,
-    "labels of a chain, ρ 0.97, noise sd 0.2": lambda m: large.chain(m, 0.97, 0.2),
+    "labels of a chain at 0.97, noise sd 0.2": lambda m: large.chain(m, 0.97, 0.2),
     "clusters of 25 at 0.95, 2.5 sd out": lambda m: large.clusters(m // 25, 25, 0.95, lower=2.5),
     "clusters of 5 at 0.9, widths 1": lambda m: large.clusters(m // 5, 5, 0.9, width=1.0),
 }

@@ -3,8 +3,9 @@
 namespace tmn::TMN_TARGET::lowrank {
 namespace {
 
-// Whether every lane's mass rounds to 1.
-TMN_INLINE bool is_certain(const Interval<V>& x) { return all(min(x.high, -x.low) > 8.5); }
+TMN_INLINE bool is_certain(const Interval<V>& x) {
+  return all(min(x.high, -x.low) > kCertainReach);
+}
 
 // The sum of the log masses at z. Masses are multiplied, and a logarithm is taken only before the
 // product would underflow.
@@ -39,11 +40,11 @@ double Cloud::visit(const double* z, double log_volume) {
   const int64_t rank = row_->rank();
   const double log_prior = -0.5 * dot(z, z, rank) - double(rank) * kLogSqrt2Pi;
   const double log_weight = log_likelihood(*row_, z) + log_prior + log_volume;
-  add(z, log_weight);
+  add(z, log_weight, log_volume);
   return log_weight;
 }
 
-void Cloud::add(const double* z, double log_weight) {
+void Cloud::add(const double* z, double log_weight, double log_volume) {
   const int64_t used = size_ * stride();
   if (used + stride() > capacity_) {
     Buffer<double> held(used);
@@ -53,12 +54,17 @@ void Cloud::add(const double* z, double log_weight) {
   }
   copy(data_ + used, z, row_->rank());
   data_[used + row_->rank()] = log_weight;
+  data_[used + row_->rank() + 1] = log_volume;
   ++size_;
   count_work();
 }
 
 void Cloud::scale(int64_t begin, int64_t end, double log_factor) {
-  for (int64_t k = begin; k < end; ++k) data_[k * stride() + row_->rank()] += log_factor;
+  for (int64_t k = begin; k < end; ++k) {
+    double* logs = data_ + k * stride() + row_->rank();
+    logs[0] += log_factor;
+    logs[1] += log_factor;
+  }
 }
 
 double Cloud::log_sum(int64_t begin, int64_t end) const {
@@ -72,17 +78,6 @@ double Cloud::log_sum(int64_t begin, int64_t end) const {
     sum += exp(V::generate(lane_weight) - largest);
   }
   return largest + log(lane_sum(sum));
-}
-
-void Cloud::differentiate(Scores& scores) {
-  const FactorRow& row = *row_;
-  average([&](const double* z, double share) {
-    for (int64_t block = 0; block < row.blocks(); ++block) {
-      const Interval<V> x = shifted(row.x[block], row.slopes.times(block, z));
-      if (all(min(x.high, -x.low) > kLinearRange)) continue;
-      add_scores(interval_moments(x), share, z, block, scores);
-    }
-  });
 }
 
 }  // namespace tmn::TMN_TARGET::lowrank

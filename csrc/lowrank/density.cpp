@@ -35,22 +35,35 @@ struct Whitened {
   Buffer<V> inverse_sd;
   Gaussian factors;  // given all components, about their mean
   double log_normaliser;
+  bool delicate, singular;
   int64_t matrix = -1;
 
   void read(const LowRankDensityJob& job, int64_t new_matrix, const Runtime& runtime) {
     matrix = new_matrix;
     slopes.zeros(ceil_div(job.m, kLanes), job.rank);
     inverse_sd.reserve(slopes.blocks);
-    V log_scales = 0;
+    Buffer<M> noiseless(slopes.blocks);
+    V log_scales = 0, steepest = 0;
     for (int64_t block = 0; block < slopes.blocks; ++block) {
       const Lanes<V> lanes(block * kLanes, job.m);
-      const V noise = read_loadings(job.sigma, matrix, lanes, job.rank, slopes[block]);
-      inverse_sd[block] = select(lanes.used(), 1.0 / sqrt(noise), 1);
+      const Noise noise = read_loadings(job.sigma, matrix, lanes, job.rank, slopes[block]);
+      inverse_sd[block] = noise.inverse_sd;
+      noiseless[block] = noise.zero;
       for (int64_t a = 0; a < job.rank; ++a) slopes[block][a] *= inverse_sd[block];
       log_scales += log(inverse_sd[block]);
+      steepest = max(steepest, inner(slopes[block], slopes[block], job.rank));
     }
     factors.set_precision(slopes, nullptr, runtime);
     log_normaliser = lane_sum(log_scales) + factors.log_volume - double(job.m) * kLogSqrt2Pi;
+    delicate = factors.ill_conditioned || lane_max(steepest) * tuning::kLeastPivot > 1;
+    Buffer<V> e(job.rank);
+    V unexplained = 0;
+    for (int64_t block = 0; block < slopes.blocks; ++block) {
+      if (!any(noiseless[block])) continue;
+      factors.whiten(slopes[block], e);
+      unexplained += select(noiseless[block], 1.0 - inner(e, e, job.rank), 0);
+    }
+    singular = lane_sum(unexplained) > tuning::kSingularShare;
   }
 };
 
@@ -73,8 +86,11 @@ class DensityTask {
     double weight = gradients ? entry(job_.weight, row) : 1;
     for (int k = 0; k < kOutputs; ++k) sinks_[k].clear(row);
     double log_p = kNaN;
-    if (!fault) {
+    if (is_usable(fault)) {
       use_matrix_of(row);
+      fault = form_.singular ? kSingular : kSound;
+    }
+    if (!fault) {
       log_p = log_density(row);
       if (!is_finite(log_p)) fault = find_fault(row);
       if (!is_finite(log_p)) log_p = fault ? kNaN : -kInf;
@@ -99,10 +115,18 @@ class DensityTask {
     for (int64_t block = 0; block < blocks_; ++block) {
       form_.factors.whiten(form_.slopes[block], e);
       form_.factors.add_unwhitened(e, solved.zeros(rank));
+      V left = 1.0 - inner(e, e, rank);
+      for_lanes(left < tuning::kLeastPivot, [&](int lane) {
+        // These have cancelled. They are also z and the noise of the unit vector r.
+        noise_.zeros(blocks_)[block].at(lane) = 1;
+        explain(kRefinements);
+        for (int64_t a = 0; a < rank; ++a) solved[a].at(lane) = z_[a];
+        left.at(lane) = noise_[block][lane];
+      });
       const V scale = form_.inverse_sd[block];
       V* sums = sums_[block];
       for (int64_t a = 0; a < rank; ++a) sums[a] = scale * (sums[a] - total_weight_ * solved[a]);
-      sums[rank] = 0.5 * scale * scale * (sums[rank] - total_weight_ * (1.0 - inner(e, e, rank)));
+      sums[rank] = 0.5 * scale * scale * (sums[rank] - total_weight_ * left);
       for (int lane = 0; lane < kLanes && block * kLanes + lane < job_.m; ++lane) {
         for (int64_t a = 0; a <= rank; ++a) *to++ += sums[a][lane];
       }
@@ -112,6 +136,7 @@ class DensityTask {
 
  private:
   enum { kX, kMean, kSigma, kOutputs };
+  static constexpr int kRefinements = 3;
 
   void use_matrix_of(int64_t row) {
     const int64_t matrix = matrix_of(job_.sigma, row);
@@ -135,14 +160,18 @@ class DensityTask {
     }
   }
 
+  // The normal equations lose digits beside huge slopes, and further steps restore them.
+  void explain(int steps) {
+    z_.zeros(job_.rank);
+    for (int step = 0; step < steps; ++step) regress();
+  }
+
   double log_density(int64_t row) {
     for (int64_t block = 0; block < blocks_; ++block) {
       const V x = load_block(job_.x, row, block, job_.m);
       noise_[block] = (x - load_block(job_.mean, row, block, job_.m)) * form_.inverse_sd[block];
     }
-    z_.zeros(job_.rank);
-    // The normal equations lose digits beside huge slopes, and refinement restores them.
-    for (int step = 0; step < (form_.factors.ill_conditioned ? 3 : 1); ++step) regress();
+    explain(form_.delicate ? kRefinements : 1);
     const V square = inner(noise_, noise_, blocks_);
     return form_.log_normaliser - 0.5 * (lane_sum(square) + dot(z_, z_, job_.rank));
   }
@@ -200,7 +229,7 @@ void run_densities(const LowRankDensityJob& job, const Runtime& runtime) {
   const Output outputs[] = {job.d_x, job.d_mean, job.d_sigma};
   start_sums(outputs);
   Whitened shared;
-  const bool is_one = job.rows > 0 && is_shared(job.sigma) && !verdicts.of_row(0);
+  const bool is_one = job.rows > 0 && is_shared(job.sigma) && is_usable(verdicts.of_row(0));
   if (is_one) shared.read(job, 0, runtime);
   // Enough rows for a task's own sum of the matrix's gradient to cost little.
   const int64_t grain = max<int64_t>(is_one ? 64 : 1, 200000 / (job.m * (job.rank + 1)));

@@ -13,8 +13,12 @@
 namespace tmn::TMN_TARGET::lowrank {
 namespace {
 
-constexpr double kRowError[] = {0, 1e-10, 6e-7};  // those bounds, with the mass left out
 constexpr int64_t kMaxPoints = 400000;
+
+tuning::Lattice fineness_for(const Cloud& cloud) {
+  if (cloud.care() == kPrecise) return tuning::kPreciseLattice;
+  return cloud.row().rank() == 1 ? tuning::kLineLattice : tuning::kPlaneLattice;
+}
 
 class Walk {
  public:
@@ -22,7 +26,8 @@ class Walk {
       : frame_(frame),
         cloud_(cloud),
         rank_(cloud.row().rank()),
-        between_rows_(scale * tuning::kLatticeStep[rank_]),
+        fineness_(fineness_for(cloud)),
+        between_rows_(scale * fineness_.step),
         along_row_(rank_ == 1 ? between_rows_ : between_rows_ * 2 / sqrt(3.0)),
         log_volume_(frame.log_volume + log(rank_ == 1 ? along_row_ : along_row_ * between_rows_)) {}
 
@@ -50,7 +55,7 @@ class Walk {
   bool has_room() const { return cloud_.size() < kMaxPoints; }
   // Whether a value is negligible, and those beyond it are too.
   bool is_past(double value, double last) const {
-    return value < highest_ - tuning::kLatticeDrop[rank_] && value <= last;
+    return value < highest_ - fineness_.drop && value <= last;
   }
 
   double visit(int64_t row, int64_t place) {
@@ -81,6 +86,7 @@ class Walk {
   const Gaussian& frame_;
   Cloud& cloud_;
   const int64_t rank_;
+  const tuning::Lattice fineness_;
   const double between_rows_, along_row_, log_volume_;
   double highest_ = -kInf;
 };
@@ -102,6 +108,7 @@ bool lattice_rule(const Sites& sites, const FactorRow* queries, Cloud& cloud, Es
                   const Runtime& runtime) {
   const FactorRow& row = cloud.row();
   const int64_t rank = row.rank();
+  const double error = fineness_for(cloud).error;
   Gaussian bound;
   bound.set_precision(row.slopes, nullptr, runtime);
   copy<double>(bound.centre, sites.q.centre, rank);
@@ -113,8 +120,8 @@ bool lattice_rule(const Sites& sites, const FactorRow* queries, Cloud& cloud, Es
   for (int trial = 0; rank == 2 && (trial ? 2 : 4) * sharpening < affordable; ++trial) {
     if (!Walk(sites.q, 1 / (sqrt(sharpening) * refinement(sites.q, queries)), cloud).run()) break;
     const double log_p = cloud.log_total();
-    if (abs(log_p - last) < tuning::kLatticeAgreement) {
-      estimate = {log_p, kRowError[rank]};
+    if (abs(log_p - last) < tuning::kLatticeAgreement[cloud.care()]) {
+      estimate = {log_p, error};
       return true;
     }
     last = log_p;
@@ -123,7 +130,7 @@ bool lattice_rule(const Sites& sites, const FactorRow* queries, Cloud& cloud, Es
   if (!(excess <= affordable) || !Walk(bound, 1 / refinement(bound, queries), cloud).run()) {
     return false;
   }
-  estimate = {cloud.log_total(), kRowError[rank]};
+  estimate = {cloud.log_total(), error};
   return true;
 }
 

@@ -22,6 +22,16 @@ void list_squares(const V* e, int64_t rank, V* squares) {
 // The n-th cumulant of t over q's variance to the n is the truncated normal's times this to the n.
 TMN_INLINE V cumulant_unit(const Cavity& c) { return c.inflation * c.inverse_sd; }
 
+// For limits d sds inside, at a correlation r, the series goes as x^n / n! with x = r d^2. So the
+// later terms may outweigh the fourth, up to the whole chance of crossing the limit.
+V beyond_series(const Cavity& c, V fourth) {
+  const V depth = clamp(min(c.x.high, -c.x.low), 0, kLinearRange);
+  const V x = depth * depth * c.variance * c.inverse_sd * c.inverse_sd;
+  if (all(x < tuning::kRareSeries)) return 0;
+  const V growth = exp(min(x, V(100))) * 24.0 / (x * x * x * x);
+  return select(x < tuning::kRareSeries, 0, min(fourth * growth, c.tilted.mass.outside));
+}
+
 // A symmetric matrix, of which the lower triangle is stored, times a vector.
 TMN_INLINE V row_times(const Square& lower, int64_t first, int64_t row, const V* x) {
   V sum = 0;
@@ -36,8 +46,7 @@ int64_t Pairs::cost(int64_t count, int64_t rank) {
   return min(tensor_cost(rank), pair_cost(count, rank));
 }
 
-// FactorRow rank + p of `tensors_` holds the third-order tensor for square p, and then the
-// fourth-order.
+// Row rank + p of `tensors_` holds the third-order tensor for square p, and then the fourth-order.
 void Pairs::build_tensors(const Runtime& runtime) {
   constexpr int64_t kBlocks = 8;
   const int64_t size = rank_ + count_squares(rank_), blocks = sites_->whitened.blocks;
@@ -120,7 +129,7 @@ void Pairs::sum(const FactorRow& row, const Sites& sites, const Runtime& runtime
     weights_[block] = {cumulants_[block].third * cube, cumulants_[block].fourth * cube * unit};
   }
   if (by_tensors_) build_tensors(runtime);
-  V total = 0, bound = 0, whole = 0;
+  V total = 0, bound = 0, whole = 0, rare = 0;
   for (int64_t block = 0; block < row.blocks(); ++block) {
     if (cost(count_, rank_) > 10000) runtime.poll();
     const V* e = sites.whitened[block];
@@ -136,11 +145,13 @@ void Pairs::sum(const FactorRow& row, const Sites& sites, const Runtime& runtime
     const V fourth = w.fourth * others_[block].fourth * (1. / 48);
     total += third + fourth;
     bound += tuning::kThirdOrderError * abs(third) + tuning::kFourthOrderError * abs(fourth);
+    rare += beyond_series(sites.cavities[block], abs(fourth));
     whole += abs(w.third * all.third) * (1. / 12) + abs(w.fourth * all.fourth) * (1. / 48);
   }
   correction = lane_sum(total);
   error = lane_sum(bound);
   error *= min(1 + tuning::kErrorGrowth * error, tuning::kMostErrorGrowth);
+  error += lane_sum(rare);
   departure = lane_sum(whole);
 }
 

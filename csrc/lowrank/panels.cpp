@@ -23,7 +23,7 @@ constexpr double cosine(int k) {
   return sum;
 }
 
-// On [0, 1]. FactorRow j of `last` gives the Chebyshev coefficient of degree kDegree - j.
+// On [0, 1]. Row j of `last` gives the Chebyshev coefficient of degree kDegree - j.
 struct Rule {
   double nodes[kNodes], weights[kNodes], last[3][kNodes];
 
@@ -69,12 +69,14 @@ class Nest {
       : frame_(sites.q),
         cloud_(cloud),
         rank_(int(cloud.row().rank())),
-        sharpness_(clamp(sqrt(sites.sharpness()), 1, 1e6)) {}
+        drop_(tuning::kPanelDrop[cloud.care()]),
+        tolerance_(tuning::kPanelTolerance[cloud.care()]),
+        sharpness_(clamp(sqrt(sites.sharpness()), 1, 1e8)) {}
 
   Estimate run() {
     cloud_.truncate(0);
     const double log_p = integrate(rank_ - 1);
-    return {log_p, gave_up_ ? 1e-2 : 5 * tuning::kPanelTolerance};
+    return {log_p, gave_up_ ? 1e-2 : 5 * tolerance_};
   }
 
  private:
@@ -105,7 +107,7 @@ class Nest {
   Panel bracket(int axis, Span& span) {
     for (int step = 1;; ++step) {
       Panel panel = evaluate(axis, span);
-      panel.find_above(panel.peak - tuning::kPanelDrop);
+      panel.find_above(panel.peak - drop_);
       Span next = panel.trimmed(span);
       if (panel.first == 0) next.left -= span.width();
       if (panel.last == kDegree) next.right += span.width();
@@ -124,17 +126,22 @@ class Nest {
     Panel panel = bracket(axis, span);
     const double peak = panel.peak;
     highest_[axis] = max(peak, highest_[axis]);
-    // A gradient is held by the cliffs alone, which have 1 / sharpness of the mass.
-    const double accuracy = tuning::kPanelTolerance / (axis == 0 ? sharpness_ : 1);
-    const bool matters = peak > highest_[axis] - 2 * tuning::kPanelDrop;
-    const double tolerance = matters ? 0.1 * span.width() * (accuracy + 1e-13 * abs(peak)) : kInf;
+    // A gradient is held by the cliffs alone, which have 1 / sharpness of the mass. For the outer
+    // integral they are only kinks, which matter to differences.
+    const double kinks = cloud_.care() == kPrecise ? min(sharpness_, tuning::kKinkCare) : 1;
+    const double accuracy = tolerance_ / (axis == 0 ? sharpness_ : kinks);
+    const bool matters = peak > highest_[axis] - 2 * drop_;
+    // Rounding the nodes moves a cliff, and rounding the logarithms moves every height.
+    const double reach = 1 + max(abs(span.left), abs(span.right));
+    const double tolerance = matters ? max(0.1 * span.width() * accuracy, 1e-16 * reach) : kInf;
+    const double rounding = 1e-14 * (1 + abs(peak));
 
     constexpr int kMaxWaiting = 128;
     Span waiting[kMaxWaiting];
     int count = 0;
     for (int panels = 1;; ++panels) {
       const bool exhausted = panels >= tuning::kMaxPanels || count + 2 > kMaxWaiting;
-      const bool accurate = error_of(panel, peak) * span.width() <= tolerance;
+      const bool accurate = (error_of(panel, peak) - rounding) * span.width() <= tolerance;
       if (accurate || exhausted || span.width() < 1e-13) {
         gave_up_ |= exhausted && !accurate;
         for (int k = 0; k < kNodes; ++k) {
@@ -142,7 +149,7 @@ class Nest {
         }
       } else {
         cloud_.truncate(panel.starts[0]);
-        panel.find_above(peak - tuning::kPanelDrop);
+        panel.find_above(peak - drop_);
         const Span kept = panel.trimmed(span);
         const double cut = place_to_cut(panel, span, peak);
         waiting[count++] = {kept.left, cut};
@@ -163,9 +170,9 @@ class Nest {
   }
 
   // At the top of a cliff, which parts it from the smooth rest; or else in the middle.
-  static double place_to_cut(const Panel& panel, Span span, double peak) {
+  double place_to_cut(const Panel& panel, Span span, double peak) const {
     const auto is_top = [&](int k) {
-      return k > 0 && k < kDegree && panel.values[k] > peak - 0.4 * tuning::kPanelDrop;
+      return k > 0 && k < kDegree && panel.values[k] > peak - 0.4 * drop_;
     };
     if (is_top(panel.first)) return span.node(panel.first);
     if (is_top(panel.last)) return span.node(panel.last);
@@ -175,7 +182,7 @@ class Nest {
   const Gaussian& frame_;
   Cloud& cloud_;
   const int rank_;
-  const double sharpness_;
+  const double drop_, tolerance_, sharpness_;
   double y_[2] = {}, highest_[2] = {-kInf, -kInf};
   bool gave_up_ = false;
 };

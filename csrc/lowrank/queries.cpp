@@ -13,13 +13,13 @@ void run_queries(const LowRankQueryJob& job, const Runtime& runtime) {
   const Points points(job.ghk, job.rank + kUnionAxes);
   parallel_ranges(
       runtime, boxes.rows, rows_per_task(boxes.m, boxes.rows), [&](int64_t begin, int64_t end) {
-        FactorSolver solver(kAuto, job.ghk, points, false, runtime);
+        FactorSolver solver({}, job.ghk, points, runtime);
         FactorRow row, queries;
         Buffer<V> found;
         for (int64_t index = begin; index < end; ++index) {
           double* result = job.result + index * boxes.m;
           Fault fault = verdicts.of_row(index);
-          if (!fault) fault = check_row(boxes, index);
+          if (is_usable(fault)) fault = check_row(boxes, index);
           if (!fault) fault = check_row(asked, index);
           if (!fault) {
             row.choose(boxes.m, [&](int64_t i) { return is_bounded(boxes, index, i); });

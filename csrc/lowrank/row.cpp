@@ -85,18 +85,29 @@ void Gaussian::add_unwhitened(const V* e, V* result) const {
 
 namespace {
 
+// A constant lies in its interval or not. Only queries ask about one.
+Interval<V> all_or_nothing(const Interval<V>& x, M constant) {
+  const V reach = select((x.low <= 0.0) & (x.high >= 0.0) & (x.width > 0.0), kInf, V(0));
+  return {select(constant, -reach, x.low), select(constant, reach, x.high),
+          select(constant, reach, x.width)};
+}
+
 Fault inspect_factors(const Matrices& sigma, int64_t matrix, int64_t m, int64_t rank) {
-  bool finite = true, positive = true;
+  bool finite = true;
+  double least = kInf;
   for (int64_t i = 0; i < m; ++i) {
     double variance = entry(sigma, matrix, i, rank);
-    positive &= variance > 0;
+    least = min(variance, least);
     for (int64_t a = 0; a < rank; ++a) {
       const double loading = entry(sigma, matrix, i, a);
       variance += loading * loading;
     }
     finite &= is_finite(variance);
   }
-  return !finite ? kSigmaNotFinite : !positive ? kNegativeDiagonal : kSound;
+  return !finite      ? kSigmaNotFinite
+         : least < 0  ? kNegativeDiagonal
+         : least == 0 ? kSingular
+                      : kSound;
 }
 
 }  // namespace
@@ -106,8 +117,8 @@ FactorVerdicts::FactorVerdicts(const Matrices& sigma, int64_t m, int64_t rank,
     : Verdicts(sigma, m * (rank + 1), runtime,
                [&](int64_t matrix) { return inspect_factors(sigma, matrix, m, rank); }) {}
 
-V read_loadings(const Matrices& sigma, int64_t matrix, const Lanes<V>& lanes, int64_t rank,
-                V* loadings) {
+Noise read_loadings(const Matrices& sigma, int64_t matrix, const Lanes<V>& lanes, int64_t rank,
+                    V* loadings) {
   int64_t starts[kLanes];
   for (int lane = 0; lane < kLanes; ++lane) {
     starts[lane] = matrix * sigma.stride + lanes.row(lane) * sigma.row_stride;
@@ -117,7 +128,9 @@ V read_loadings(const Matrices& sigma, int64_t matrix, const Lanes<V>& lanes, in
                      [&](int lane) { return starts[lane] + a * sigma.column_stride; });
   };
   for (int64_t a = 0; a < rank; ++a) loadings[a] = select(lanes.used(), column(a), 0);
-  return max(column(rank), tuning::kLeastNoise * inner(loadings, loadings, rank));
+  const V given = select(lanes.used(), column(rank), 1);
+  const V variance = max(given, tuning::kLeastNoise * inner(loadings, loadings, rank));
+  return {1.0 / sqrt(select(variance > 0.0, variance, 1)), given == 0.0, variance == 0.0};
 }
 
 double FactorRow::steepest() const {
@@ -134,6 +147,7 @@ void FactorRow::read(const Boxes& boxes, int64_t row, int64_t rank, double least
   slopes.zeros(ceil_div(count, kLanes), rank);
   x.reserve(blocks());
   inverse_sd.reserve(blocks());
+  noiseless.reserve(blocks());
   empty = false;
   for (int64_t block = 0; block < blocks(); ++block) {
     const Lanes<V> lanes(block * kLanes, count, components);
@@ -142,12 +156,50 @@ void FactorRow::read(const Boxes& boxes, int64_t row, int64_t rank, double least
       return select(lanes.used(), found, spare);
     };
     V* g = slopes[block];
-    inverse_sd[block] = 1.0 / sqrt(read_loadings(sigma, matrix, lanes, rank, g));
+    const Noise noise = read_loadings(sigma, matrix, lanes, rank, g);
+    inverse_sd[block] = noise.inverse_sd;
+    noiseless[block] = noise.zero;
     for (int64_t a = 0; a < rank; ++a) g[a] *= inverse_sd[block];
     x[block] = standardise(entries(boxes.lower, -kInf), entries(boxes.upper, kInf),
                            entries(boxes.mean, 0), inverse_sd[block], least_width);
+    if (any(noise.constant)) x[block] = all_or_nothing(x[block], noise.constant);
     empty |= !all(x[block].width > 0.0);
   }
+}
+
+void FactorRow::soften(const FactorRow& row, const V* added) {
+  count = row.count;
+  slopes.zeros(row.blocks(), row.rank());
+  x.reserve(blocks());
+  inverse_sd.reserve(blocks());
+  for (int64_t block = 0; block < blocks(); ++block) {
+    const V sharp = row.inverse_sd[block], ratio = 1.0 / sqrt(1.0 + added[block] * sharp * sharp);
+    inverse_sd[block] = sharp * ratio;
+    x[block] = scaled(row.x[block], ratio);
+    for (int64_t a = 0; a < rank(); ++a) slopes[block][a] = row.slopes[block][a] * ratio;
+  }
+}
+
+void Scores::convert(const FactorRow& from, const FactorRow& to) {
+  for (int64_t block = 0; block < from.blocks(); ++block) {
+    const V ratio = from.inverse_sd[block] / to.inverse_sd[block];
+    const Block old = blocks[block];
+    blocks[block] = {old.at_low * ratio, old.at_high * ratio, old.shift * ratio,
+                     old.excess * ratio * ratio};
+    for (int64_t a = 0; a < from.rank(); ++a) slopes[block][a] *= ratio;
+  }
+}
+
+double Scores::change(const FactorRow& from, const FactorRow& to) const {
+  V sum = 0;
+  for (int64_t block = 0; block < from.blocks(); ++block) {
+    const Move move(from, to, block);
+    const Block& own = blocks[block];
+    sum += own.at_high * move.high - own.at_low * move.low;
+    sum += 0.5 * own.excess * fma(move.ratio, move.ratio, -1);
+    for (int64_t a = 0; a < from.rank(); ++a) sum += slopes[block][a] * move.slope(a);
+  }
+  return lane_sum(sum);
 }
 
 }  // namespace tmn::TMN_TARGET::lowrank

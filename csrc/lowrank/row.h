@@ -46,6 +46,10 @@ TMN_INLINE Interval<V> shifted(const Interval<V>& x, V by) {
   return {x.low - by, x.high - by, x.width};
 }
 
+TMN_INLINE Interval<V> scaled(const Interval<V>& x, V by) {
+  return {x.low * by, x.high * by, x.width * by};
+}
+
 // E[x^2] - 1, which keeps its digits as it nears 0.
 TMN_INLINE V excess_of(const IntervalMoments<V>& x) {
   return fma(x.mean, x.mean, x.at_low * x.to_low - x.at_high * x.to_high);
@@ -90,15 +94,23 @@ inline int64_t rows_per_task(int64_t m, int64_t rows) {
   return max(ceil_div(1600, m + 20), min<int64_t>(8, rows / 16));
 }
 
-// Reads the rows of F for the components in `lanes`, and gives their entries of D.
-V read_loadings(const Matrices& sigma, int64_t matrix, const Lanes<V>& lanes, int64_t rank,
-                V* loadings);
+// A block's entries of D.
+struct Noise {
+  V inverse_sd;  // see kLeastNoise; 1 for a constant, and in spare lanes
+  M zero;
+  M constant;  // has no loadings either
+};
+
+// Reads the rows of F for the components in `lanes`.
+Noise read_loadings(const Matrices& sigma, int64_t matrix, const Lanes<V>& lanes, int64_t rank,
+                    V* loadings);
 
 struct FactorRow {
   int64_t count = 0;
   Buffer<int64_t> components;
   Buffer<Interval<V>> x;
   Buffer<V> inverse_sd;
+  Buffer<M> noiseless;  // where D is 0
   Slopes slopes;
   bool empty = false;  // some interval has no width
 
@@ -119,6 +131,8 @@ struct FactorRow {
   }
   // Reads those components. See `standardise` for `least_width`.
   void read(const Boxes& boxes, int64_t row, int64_t rank, double least_width);
+  // Another row, with these variances added to its noise.
+  void soften(const FactorRow& row, const V* added);
 };
 
 TMN_INLINE bool is_bounded(const Boxes& boxes, int64_t row, int64_t i) {
@@ -139,6 +153,28 @@ struct Scores {
     blocks.zeros(row.blocks());
     slopes.zeros(row.blocks(), row.rank());
   }
+  // Changes them to the units of another row.
+  void convert(const FactorRow& from, const FactorRow& to);
+  // The change of log P from their row to one that is near, to first order.
+  double change(const FactorRow& from, const FactorRow& to) const;
+};
+
+// How far a block's limits and loadings move between two rows, in the first one's units.
+struct Move {
+  Move(const FactorRow& from, const FactorRow& to, int64_t block)
+      : ratio(from.inverse_sd[block] / to.inverse_sd[block]),
+        low(of_limit(from.x[block].low, to.x[block].low)),
+        high(of_limit(from.x[block].high, to.x[block].high)),
+        from_(from.slopes[block]),
+        to_(to.slopes[block]) {}
+  V slope(int64_t a) const { return to_[a] * ratio - from_[a]; }
+
+  const V ratio;  // of the sds of the noise
+  const V low, high;
+
+ private:
+  V of_limit(V from, V to) const { return select(is_finite(from + to), to * ratio - from, 0); }
+  const V *from_, *to_;
 };
 
 }  // namespace tmn::TMN_TARGET::lowrank

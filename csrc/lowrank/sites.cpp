@@ -50,8 +50,7 @@ bool Sites::propose(const FactorRow& row, double residual, Damping& damping) {
     c.mean = (mean - variance * site.pull) * c.inflation;
     c.variance = variance * c.inflation;
     c.inverse_sd = 1.0 / sqrt(1.0 + c.variance);
-    const Interval<V> x = shifted(row.x[block], c.mean);
-    c.x = {x.low * c.inverse_sd, x.high * c.inverse_sd, x.width * c.inverse_sd};
+    c.x = scaled(shifted(row.x[block], c.mean), c.inverse_sd);
     c.tilted = interval_moments(c.x);
 
     const Natural target = matching_site(c), last = steps_[block];
@@ -100,6 +99,16 @@ void Sites::differentiate(Scores& scores) const {
     }
     q.add_unwhitened(scaled, scores.slopes[block]);
   }
+}
+
+// They have kLeastNoise here. Only a contradiction draws that far out: any other pull on them would
+// be of a billion sds.
+bool Sites::is_impossible(const FactorRow& row) const {
+  for (int64_t block = 0; block < whitened.blocks; ++block) {
+    const Cavity& c = cavities[block];
+    if (any(row.noiseless[block] & (abs(c.tilted.mean * c.inverse_sd) > kLinearRange))) return true;
+  }
+  return false;
 }
 
 double Sites::sharpness() const {

@@ -55,6 +55,8 @@ class Sites {
   void differentiate(Scores& scores) const;
   // The largest variance of a t under q: how much sharper than q the sharpest limit is, squared.
   double sharpness() const;
+  // Whether components without noise rule each other out, so that P is 0.
+  bool is_impossible(const FactorRow& row) const;
 
  private:
   void combine(const FactorRow& row, const Runtime& runtime);

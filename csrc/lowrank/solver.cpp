@@ -16,7 +16,8 @@ Budget automatic_budget(int64_t first, double ep_error) {
 // The mean of two independent estimates, weighted by their inverse squared errors.
 Estimate pooled(const Estimate& ep, const Estimate& drawn) {
   if (!is_finite(ep.error)) return drawn;
-  if (drawn.doubts) return ep.error < drawn.error ? ep : drawn;
+  if (drawn.doubts && drawn.error <= ep.error) return drawn;
+  if (drawn.doubts) return {ep.log_p, ep.error};
   const double share =
       drawn.error * drawn.error / (drawn.error * drawn.error + ep.error * ep.error);
   return {drawn.log_p + share * (ep.log_p - drawn.log_p),
@@ -42,35 +43,43 @@ Estimate FactorSolver::hand_over() {
   return {0, 0};
 }
 
+double FactorSolver::residual() const {
+  return wishes_.care == kPrecise ? tuning::kSmoothResidual : tuning::kAutoResidual;
+}
+
 Estimate FactorSolver::propagate(const FactorRow& row, double residual, bool with_pairs) {
-  rule_ = kPropagation;
+  source_ = kSites;
   residual_ = residual;
+  with_pairs_ = with_pairs;
   converged_ = sites_.fit(row, residual, runtime_);
-  source_ = with_pairs ? kSitesAndPairs : kSites;
-  Estimate estimate{sites_.log_p(), row.rank() == 0 ? 0 : kInf};
+  Estimate estimate{.log_p = sites_.log_p(), .error = row.rank() ? kInf : 0, .rule = kPropagation};
   if (with_pairs) {
     pairs_.sum(row, sites_, runtime_);
-    estimate = {estimate.log_p + pairs_.correction, pairs_.error};
+    estimate.log_p += pairs_.correction;
+    estimate.error = pairs_.error;
   }
-  if (!converged_) estimate = {.log_p = estimate.log_p, .error = kInf, .doubts = kNotConverged};
-  return estimate;
+  if (converged_) return estimate;
+  return {estimate.log_p, kInf, kNotConverged, kPropagation};
 }
 
 Estimate FactorSolver::quadrature(const FactorRow* queries) {
-  source_ = kCloud;
-  rule_ = kQuadrature;
+  source_ = kNodes;
   Estimate estimate;
-  if (lattice_rule(sites_, queries, cloud_, estimate, runtime_)) return estimate;
-  return panel_rule(sites_, cloud_);
+  if (!lattice_rule(sites_, queries, cloud_, estimate, runtime_)) {
+    estimate = panel_rule(sites_, cloud_);
+  }
+  estimate.rule = kQuadrature;
+  return estimate;
 }
 
-Estimate FactorSolver::draw_about_sites(Budget budget) {
-  rule_ = kSimulation;
-  guide_.start(&sites_, sites_.whitened.rank);
+Estimate FactorSolver::draw_about_sites(const FactorRow& row, Budget budget) {
+  source_ = kGuidedDraws;
+  const bool smooth = wishes_.solver == kGhk && options_.ordering == kOrderNone;
+  guide_.start(row, sites_, !smooth, runtime_);
   Estimate estimate = guide_.draw(points_, budget, cloud_);
   for (int round = 1; cloud_.size() == 2 * budget.pilot && estimate.error > tuning::kPoorPilot;
        ++round) {
-    guide_.refit(cloud_, runtime_);
+    guide_.refit(points_, cloud_, runtime_);
     if (round == tuning::kRefits) budget.pilot = 0;
     estimate = guide_.draw(points_, budget, cloud_);
   }
@@ -79,10 +88,6 @@ Estimate FactorSolver::draw_about_sites(Budget budget) {
     estimate.error += abs(estimate.log_p - sites_.log_p());
     estimate.doubts = kFewDraws;
   }
-  // The draws' gradient for a limit comes from the few that lie within the noise of its edge.
-  const double edge_draws = double(cloud_.size()) / sqrt(1 + sites_.sharpness());
-  const bool sharp = sites_.sharpness() > 1 && edge_draws < tuning::kLeastEdgeDraws;
-  source_ = converged_ && sharp ? kSites : kCloud;
   return estimate;
 }
 
@@ -90,44 +95,49 @@ Estimate FactorSolver::automatic(const FactorRow& row, bool slopes_only) {
   if (row.rank() <= 2) {
     const Estimate rough = propagate(row, tuning::kGuideResidual, false);
     if (row.rank() > 0 && rough.log_p > tuning::kFarLogP) return quadrature(nullptr);
-    return propagate(row, tuning::kAutoResidual, true);
+    return propagate(row, residual(), true);
   }
   if (row.rank() > row.count) return hand_over();
-  const Estimate ep = propagate(row, tuning::kAutoResidual, pairs_are_cheap(row));
-  const Source ep_source = source_;
-  if (ep.error <= tuning::kEpTolerance || ep.log_p < tuning::kFarLogP) return ep;
+  const Estimate ep = propagate(row, residual(), pairs_are_cheap(row));
+  const bool small_beside_slopes = ep.error <= -tuning::kEpGradientShare * ep.log_p;
+  if (ep.log_p < tuning::kFarLogP) return ep;
+  if (ep.error <= tuning::kEpTolerance) {
+    const bool demanding = wishes_.care == kPrecise || sites_.sharpness() > tuning::kSharpForEdges;
+    if (demanding && !small_beside_slopes) source_ = kEdges;
+    return ep;
+  }
   const int64_t few = max(tuning::kFewComponents, tuning::kFewPerFactor * row.rank());
   if (row.count <= min(few, tuning::kMaxDenseComponents)) return hand_over();
-  const bool ep_slopes =
-      ep.error <= tuning::kEpGradientTolerance && sites_.sharpness() < tuning::kEpGradientSharpness;
+  const bool ep_slopes = small_beside_slopes &&
+                         ep.error <= tuning::kEpGradientTolerance[wishes_.care] &&
+                         sites_.sharpness() < tuning::kEpGradientSharpness;
   if (ep_slopes && slopes_only) return ep;
-  const Estimate drawn = draw_about_sites(automatic_budget(tuning::kFirstPairs, ep.error));
+  const Estimate drawn = draw_about_sites(row, automatic_budget(tuning::kFirstPairs, ep.error));
   const bool poor = drawn.error > tuning::kPoorDraws && row.count <= tuning::kMaxDenseComponents;
   if (poor && !(slopes_only && converged_)) return hand_over();
-  if (ep_slopes || source_ == kSites || ep.error < drawn.error) source_ = ep_source;
+  if (ep_slopes) source_ = kSites;
   return pooled(ep, drawn);
 }
 
 // GHK's options, where it is the method; otherwise these.
 Budget FactorSolver::own_budget(int64_t usual, int64_t most, double tolerance) const {
-  if (solver_ != kGhk) return {usual, most, tolerance};
+  if (wishes_.solver != kGhk) return {usual, most, tolerance};
   const int64_t first = options_.draws ? options_.draws : usual;
   return {first, options_.rtol > 0 ? options_.max_draws : first, options_.rtol};
 }
 
 Estimate FactorSolver::simulate(const FactorRow& row) {
   const Budget budget = own_budget(tuning::kGhkPairs, 0, 0);
-  source_ = kCloud;
   if (options_.tilt) {
-    const Estimate ep = propagate(row, tuning::kAutoResidual, false);
-    if (ep.log_p < tuning::kFarLogP) return propagate(row, tuning::kAutoResidual, true);
-    return draw_about_sites(budget);
+    const Estimate ep = propagate(row, residual(), false);
+    if (ep.log_p < tuning::kFarLogP) return propagate(row, residual(), true);
+    return draw_about_sites(row, budget);
   }
-  rule_ = kSimulation;
-  guide_.start(nullptr, row.rank());
+  source_ = kPriorDraws;
+  guide_.start_from_prior(row.rank());
   Estimate estimate = guide_.draw(points_, budget, cloud_);
   if (!(estimate.error < 1)) estimate.doubts = kFewDraws;
-  if (estimate.doubts && with_error_) {
+  if (estimate.doubts && wishes_.error) {
     sites_.fit(row, tuning::kGuideResidual, runtime_);
     estimate.error += abs(estimate.log_p - sites_.log_p());
   }
@@ -135,66 +145,62 @@ Estimate FactorSolver::simulate(const FactorRow& row) {
 }
 
 Estimate FactorSolver::inside(const FactorRow& row, bool slopes_only) {
-  cloud_.start(row);
-  scale_ = 1;
   Estimate estimate;
-  if (solver_ == kAuto) {
+  if (wishes_.solver == kAuto) {
     estimate = automatic(row, slopes_only);
-  } else if (solver_ == kGhk) {
+  } else if (wishes_.solver == kGhk) {
     estimate = simulate(row);
     if (options_.rtol > 0 && estimate.error > options_.rtol) estimate.doubts |= kDrawsRanOut;
   } else {
-    estimate = propagate(row, tuning::kSmoothResidual, solver_ == kEpWithPairs);
-    if (solver_ == kEp && with_error_ && converged_) {
+    estimate = propagate(row, tuning::kSmoothResidual, wishes_.solver == kEpWithPairs);
+    if (wishes_.solver == kEp && wishes_.error && converged_) {
       pairs_.sum(row, sites_, runtime_);
       estimate.error = abs(pairs_.correction) + pairs_.error;
     }
   }
   estimate.log_p = min(0.0, estimate.log_p);
   estimate.error += 1e-12 - 1e-14 * estimate.log_p;
+  const bool has_sites = source_ != kHandedOver && source_ != kPriorDraws;
+  if (has_sites && sites_.is_impossible(row)) estimate = {-kInf, 0, 0, estimate.rule};
+  base_ = estimate;
   return estimate;
+}
+
+Estimate FactorSolver::complement_of(const Estimate& p) {
+  const double log_q = log(one_minus_exp_neg(Slim(-p.log_p))[0]), odds = exp(p.log_p - log_q);
+  scale_ = -odds;
+  return {log_q, odds > 0 ? odds * p.error : 0, p.doubts, p.rule};
 }
 
 Estimate FactorSolver::outside(const FactorRow& row) {
   const double log_bound = union_.prepare(row);
-  const bool precise_inside = row.rank() == 0 || (solver_ == kAuto && row.rank() <= 2);
-  if (log_bound > (precise_inside ? -14 : -kLn2)) {
+  const bool exact = row.rank() == 0 || (wishes_.solver == kAuto && row.rank() <= 2);
+  if (log_bound > (exact ? tuning::kLeastExactComplement : -kLn2)) {
+    if (exact) cloud_.start(row, kPrecise);
     const Estimate p = inside(row, /*slopes_only=*/false);
     if (is_handed_over()) return p;
-    const double log_q = log(one_minus_exp_neg(Slim(-p.log_p))[0]), odds = exp(p.log_p - log_q);
-    if (odds < 1 || odds * p.error < tuning::kComplementTolerance) {
-      scale_ = -odds;
-      return {.log_p = log_q, .error = odds > 0 ? odds * p.error : 0, .doubts = p.doubts};
-    }
+    const Estimate q = complement_of(p);
+    if (q.log_p > p.log_p || q.error < tuning::kComplementTolerance) return q;
   }
-  const bool sharp = row.steepest() > tuning::kSharpUnion;
-  if (solver_ == kAuto && sharp && row.count <= 2 * tuning::kFewComponents) return hand_over();
-  cloud_.start(row);
   const Budget budget =
       own_budget(tuning::kUnionDraws, tuning::kMaxUnionDraws, tuning::kUnionTolerance);
   Estimate estimate = union_.draw(points_, budget, cloud_);
-  if (solver_ == kGhk && options_.rtol > 0 && estimate.error > options_.rtol) {
+  if (wishes_.solver == kGhk && options_.rtol > 0 && estimate.error > options_.rtol) {
     estimate.doubts = kDrawsRanOut;
   }
-  source_ = kUnion;
-  rule_ = kSimulation;
+  source_ = kEdges;
+  by_union_ = true;
   scale_ = 1;
   estimate.log_p = min(0.0, estimate.log_p);
-  log_q_ = estimate.log_p;
+  base_ = estimate;
   return estimate;
 }
 
-unsigned FactorSolver::differentiate(const FactorRow& row, Scores& scores) {
-  scores.zeros(row);
-  bool settled = true;
-  if (source_ == kCloud) cloud_.differentiate(scores);
-  if (source_ == kUnion) union_.differentiate(log_q_, cloud_, scores);
-  if (source_ == kSites || source_ == kSitesAndPairs) sites_.differentiate(scores);
-  if (source_ == kSitesAndPairs && converged_) {
-    settled = pairs_.differentiate(residual_, scores, runtime_);
-  }
-  // Under "auto", plain EP's gradient is good enough to stand in.
-  return settled || solver_ == kAuto ? 0u : kNotConverged;
+Estimate FactorSolver::solve(const FactorRow& row) {
+  cloud_.start(row, wishes_.care);
+  scale_ = 1;
+  by_union_ = false;
+  return wishes_.complement ? outside(row) : inside(row, wishes_.slopes_only);
 }
 
 void FactorSolver::answer(const FactorRow& row, const FactorRow& queries, V* probabilities) {
@@ -221,10 +227,10 @@ void FactorSolver::answer(const FactorRow& row, const FactorRow& queries, V* pro
   if (rank <= 2) {
     quadrature(&queries);
   } else {
-    draw_about_sites(automatic_budget(tuning::kPilotPairs, kInf));
+    draw_about_sites(row, automatic_budget(tuning::kPilotPairs, kInf));
   }
   fill<V>(probabilities, queries.blocks(), 0);
-  cloud_.average([&](const double* z, double share) {
+  cloud_.average(0, cloud_.size(), [&](const double* z, double share) {
     if (queries.count > 10000) runtime_.poll();
     for (int64_t block = 0; block < queries.blocks(); ++block) {
       probabilities[block] +=

@@ -8,62 +8,90 @@
 //   rules.
 #pragma once
 
+#include "lowrank/drawn_gradient.h"
 #include "lowrank/pairs.h"
 #include "lowrank/rules.h"
 
 namespace tmn::TMN_TARGET::lowrank {
 
+// What a caller wants of its rows.
+struct Wishes {
+  Solver solver = kAuto;
+  bool complement = false;   // log(1 - P) in place of log P
+  bool error = false;        // a bound even where that costs more
+  bool slopes_only = false;  // the value itself may be rough
+  Care care = kOrdinary;
+};
+
 class FactorSolver {
  public:
-  FactorSolver(Solver solver, const GhkOptions& options, const Points& points, bool with_error,
+  FactorSolver(const Wishes& wishes, const GhkOptions& options, const Points& points,
                const Runtime& runtime)
-      : solver_(solver),
+      : wishes_(wishes),
         options_(options),
         points_(points),
-        with_error_(with_error),
         runtime_(runtime),
-        cloud_(runtime) {}
+        cloud_(runtime),
+        drawn_(points, cloud_, runtime) {}
 
-  // log P, or log(1 - P). Neither means anything if the row is then is_handed_over().
-  // With `slopes_only`, log P itself may be rough.
-  Estimate inside(const FactorRow& row, bool slopes_only);
-  Estimate outside(const FactorRow& row);
+  // Means nothing if the row is then is_handed_over().
+  Estimate solve(const FactorRow& row);
   bool is_handed_over() const { return source_ == kHandedOver; }
-  Rule rule() const { return rule_; }
   // The derivatives of the last estimate are scale() times these. Gives the doubts about them.
   unsigned differentiate(const FactorRow& row, Scores& scores);
   double scale() const { return scale_; }
+  // Both steps for a row that is near the `last` one, by the same rule and draws. `scores` comes in
+  // as that row's.
+  Estimate follow(const FactorRow& last, const FactorRow& row, Scores& scores);
 
   // Each query's probability given the row's box, into one vector for each block of queries.
   void answer(const FactorRow& row, const FactorRow& queries, V* probabilities);
 
  private:
-  enum Source { kHandedOver, kSites, kSitesAndPairs, kCloud, kUnion };
+  // Of the gradient.
+  enum Source { kHandedOver, kSites, kNodes, kSoftNodes, kPriorDraws, kGuidedDraws, kEdges };
 
+  Estimate inside(const FactorRow& row, bool slopes_only);
+  Estimate outside(const FactorRow& row);
+  Estimate complement_of(const Estimate& p);
   Estimate propagate(const FactorRow& row, double residual, bool with_pairs);
   Estimate automatic(const FactorRow& row, bool slopes_only);
   Estimate quadrature(const FactorRow* queries);
   Estimate simulate(const FactorRow& row);
-  Estimate draw_about_sites(Budget budget);
+  Estimate draw_about_sites(const FactorRow& row, Budget budget);
   Estimate hand_over();
   Budget own_budget(int64_t usual, int64_t most, double tolerance) const;
+  double residual() const;
 
-  const Solver solver_;
+  // In gradient.cpp.
+  bool differentiate_sites(const FactorRow& row, Scores& scores);
+  void differentiate_cloud(const FactorRow& row, Scores& scores);
+  double differentiate_guided(const FactorRow& row, double rival, Scores& scores);
+  double differentiate_edges(const FactorRow& row, Budget budget, Scores& scores);
+  double differentiate_draws(const FactorRow& row, Scores& scores);
+  double integrate_precisely(const FactorRow& row, Scores& scores);
+  bool soften(const FactorRow& row, const Slopes& slopes, double most);
+  Budget gradient_budget(const FactorRow& row, int64_t per_point) const;
+
+  const Wishes wishes_;
   const GhkOptions& options_;
   const Points& points_;
-  const bool with_error_;
   const Runtime& runtime_;
   Sites sites_;
   Pairs pairs_;
   Cloud cloud_;
   Guide guide_;
   Union union_;
+  Scorer scorer_;
+  DrawnGradient drawn_;
   Source source_ = kHandedOver;
-  Rule rule_ = kPropagation;
-  bool converged_ = false;
+  bool with_pairs_ = false, converged_ = false;
   double residual_ = 0;
-  double log_q_ = 0;
+  bool by_union_ = false;  // whether 1 - P had draws of its own
+  Estimate base_{};        // of log(1 - P) if so, and otherwise of log P
   double scale_ = 1;
+  Buffer<V> softening_;  // the variances added to the noise for a drawn gradient
+  FactorRow soft_[2];    // a row with those, and the one that is near it
 };
 
 }  // namespace tmn::TMN_TARGET::lowrank

@@ -6,51 +6,62 @@
 namespace tmn::TMN_TARGET::lowrank {
 namespace {
 
+Wishes wishes_of(const BoxJob& job) {
+  return {.solver = job.solver,
+          .complement = job.complement,
+          // The pass for the values always takes the bound, to warn if that is large.
+          .error = !wants_gradients(job),
+          .slopes_only = wants_gradients(job) && job.log && !job.value,
+          .care = job.paired ? kPrecise : kOrdinary};
+}
+
 class FactorRows final : public RowSolver {
  public:
   FactorRows(const BoxJob& job, const GhkOptions& draws, const Points& points,
              const Runtime& runtime)
-      : job_(job),
-        rank_(job.columns - 1),
-        // The pass for the values always takes the bound, to warn if that is large.
-        solver_(job.solver, draws, points, !wants_gradients(job), runtime) {}
+      : job_(job), rank_(job.columns - 1), solver_(wishes_of(job), draws, points, runtime) {}
 
   void solve(const Row* rows, int count, Results& results) override {
-    for (int k = 0; k < count; ++k) {
-      if (solve(rows[k], results)) continue;
-      for (; k < count; ++k) results.decline(rows[k]);
+    for (int k = 0; k < count;) {
+      const int together = k + 1 < count && rows[k + 1].nearby ? 2 : 1;
+      solve_together(rows + k, together, results);
+      k += together;
     }
   }
 
  private:
-  // Gives false for a row that the dense rules do better.
-  bool solve(const Row& row, Results& results) {
-    copy(row_.components.reserve(row.count), row.components, row.count);
-    row_.count = row.count;
-    row_.read(job_.boxes, row.index, rank_, least_width(job_));
-    if (row_.empty) {
-      results.put_empty(row);
-      return true;
+  // One row, or a pair.
+  void solve_together(const Row* rows, int count, Results& results) {
+    bool empty = false;
+    for (int k = 0; k < count; ++k) {
+      copy(read_[k].components.reserve(rows[k].count), rows[k].components, rows[k].count);
+      read_[k].count = rows[k].count;
+      read_[k].read(job_.boxes, rows[k].index, rank_, least_width(job_));
+      empty |= read_[k].empty;
     }
-    const bool slopes_only = wants_gradients(job_) && job_.log && !job_.value;
-    Estimate estimate = job_.complement ? solver_.outside(row_) : solver_.inside(row_, slopes_only);
-    if (solver_.is_handed_over()) return false;
+    Estimate estimate = empty ? Estimate{} : solver_.solve(read_[0]);
+    empty |= estimate.log_p == -kInf && !job_.complement;
+    if (empty || solver_.is_handed_over()) {
+      for (int k = 0; k < count; ++k) empty ? results.put_empty(rows[k]) : results.decline(rows[k]);
+      return;
+    }
     // The pass for the values has raised their doubts already.
     if (wants_gradients(job_)) estimate.doubts = 0;
-    estimate.rule = solver_.rule();
-    const RowGradient to = results.put(row, estimate);
-    if (to.weight == 0) return true;
-    results.add_doubts(row, solver_.differentiate(row_, scores_));
-    add_gradient(to);
-    return true;
+    const RowGradient to = results.put(rows[0], estimate);
+    if ((to.weight == 0 && count == 1) || solver_.scale() == 0) return;
+    results.add_doubts(rows[0], solver_.differentiate(read_[0], scores_));
+    add_gradient(read_[0], to);
+    if (count == 1) return;
+    estimate = solver_.follow(read_[0], read_[1], scores_);
+    add_gradient(read_[1], results.put(rows[1], estimate));
   }
 
-  void add_gradient(const RowGradient& to) const {
+  void add_gradient(const FactorRow& row, const RowGradient& to) const {
     const double weight = to.weight * solver_.scale();
-    for (int64_t k = 0; k < row_.count; ++k) {
-      const int64_t i = row_.components[k], block = k / kLanes;
+    for (int64_t k = 0; k < row.count; ++k) {
+      const int64_t i = row.components[k], block = k / kLanes;
       const int lane = int(k % kLanes);
-      const double inverse_sd = row_.inverse_sd[block][lane], scale = weight * inverse_sd;
+      const double inverse_sd = row.inverse_sd[block][lane], scale = weight * inverse_sd;
       const Scores::Block& scores = scores_.blocks[block];
       if (to.lower) to.lower[i] -= scale * scores.at_low[lane];
       if (to.upper) to.upper[i] += scale * scores.at_high[lane];
@@ -65,7 +76,7 @@ class FactorRows final : public RowSolver {
   const BoxJob& job_;
   const int64_t rank_;
   FactorSolver solver_;
-  FactorRow row_;
+  FactorRow read_[2];
   Scores scores_;
 };
 
@@ -101,7 +112,7 @@ class FactorStructure final : public Structure {
       // With any less noise, the block would be singular to the dense rules.
       double& variance = block[a * row.count + a];
       const double noise = entry(sigma_, row.matrix, row.components[a], rank_);
-      variance += max(noise, 1e-15 * double(row.count) * variance);
+      if (noise > 0) variance += max(noise, 1e-15 * double(row.count) * variance);
     }
   }
 

@@ -46,7 +46,7 @@ struct Whitened {
     V log_scales = 0, steepest = 0;
     for (int64_t block = 0; block < slopes.blocks; ++block) {
       const Lanes<V> lanes(block * kLanes, job.m);
-      const Noise noise = read_loadings(job.sigma, matrix, lanes, job.rank, slopes[block]);
+      const Noise noise = read_loadings(job.sigma, matrix, matrix, lanes, job.rank, slopes[block]);
       inverse_sd[block] = noise.inverse_sd;
       noiseless[block] = noise.zero;
       for (int64_t a = 0; a < job.rank; ++a) slopes[block][a] *= inverse_sd[block];

@@ -9,6 +9,10 @@ int64_t grown(int64_t count, double noise, const Budget& budget) {
   return min(count * (needed > 8 ? 8 : needed > 2 ? 4 : 2), budget.most);
 }
 
+double worst(DrawnGradient::Squares x) { return sqrt(max(x.main, x.noise)); }
+// The gradient for the noise needs two sharp edges at once, and is allowed twice as much.
+double reported(DrawnGradient::Squares x) { return sqrt(max(x.main, 0.25 * x.noise)); }
+
 }  // namespace
 
 DrawnGradient::Squares DrawnGradient::distance(const FactorRow& row, const Scores& a,
@@ -29,10 +33,9 @@ DrawnGradient::Squares DrawnGradient::distance(const FactorRow& row, const Score
   return {lane_sum(main), lane_sum(noise)};
 }
 
-// Twice the noise is allowed in the gradient for the noise, which needs two edges at once.
-double DrawnGradient::relative(Squares variance, Squares size) {
+DrawnGradient::Squares DrawnGradient::relative(Squares variance, Squares size) {
   const double main = size.main + 1e-300;
-  return sqrt(max(variance.main / main, 0.25 * variance.noise / (size.noise + main)));
+  return {variance.main / main, variance.noise / (size.noise + main)};
 }
 
 void DrawnGradient::move_towards(const Scores& target, Squares share, Scores& scores) {
@@ -100,12 +103,14 @@ double DrawnGradient::inside(const Guide& guide, const Sites& sites, Budget budg
     // A gap that is within the noise may still hide an error of EP's of half that size.
     const Squares left{max(trust_.main, 0.25) * variance.main,
                        max(trust_.noise, 0.25) * variance.noise};
-    const double noise = relative(left, distance(row, drawn_, nullptr));
-    if (noise > budget.tolerance && noise * sqrt(double(cloud_.size())) > rival) return kInf;
+    const Squares squares = relative(left, distance(row, drawn_, nullptr));
+    const double noise = worst(squares);
+    if (noise > budget.tolerance && reported(squares) * sqrt(double(cloud_.size())) > rival)
+      return kInf;
     rival = kInf;
     if (!(noise > budget.tolerance) || pairs >= budget.most) {
       move_towards(drawn_, trust_, scores);
-      return noise;
+      return reported(squares);
     }
     pairs = grown(pairs, noise, budget);
   }
@@ -121,8 +126,9 @@ double DrawnGradient::on_edges(const FactorRow& row, bool complement, double val
   edges_.start(row, complement, value);
   for (edge_draws_ = budget.first;;) {
     const Squares variance = average_edges(row, scores);
-    const double noise = relative(variance, distance(row, scores, nullptr));
-    if (!(noise > budget.tolerance) || edge_draws_ >= budget.most) return noise;
+    const Squares squares = relative(variance, distance(row, scores, nullptr));
+    const double noise = worst(squares);
+    if (!(noise > budget.tolerance) || edge_draws_ >= budget.most) return reported(squares);
     edge_draws_ = grown(edge_draws_, noise, budget);
   }
 }

@@ -9,6 +9,11 @@ namespace tmn::TMN_TARGET::lowrank {
 
 class DrawnGradient {
  public:
+  // Sums over a gradient in the components' sds. That for the noise has another scale.
+  struct Squares {
+    double main, noise;
+  };
+
   DrawnGradient(const Points& points, Cloud& cloud, const Runtime& runtime)
       : points_(points), cloud_(cloud), runtime_(runtime) {}
 
@@ -28,17 +33,12 @@ class DrawnGradient {
   void on_edges_nearby(const FactorRow& row, double value, Scores& scores);
 
  private:
-  // Sums over a gradient in the components' sds. That for the noise has another scale.
-  struct Squares {
-    double main, noise;
-  };
-
   template <class F>
   Squares average_parts(const FactorRow& row, int64_t count, Scores& mean, F part);
   Squares average_inside();
   Squares average_edges(const FactorRow& row, Scores& scores);
   static Squares distance(const FactorRow& row, const Scores& a, const Scores* b);
-  static double relative(Squares variance, Squares size);
+  static Squares relative(Squares variance, Squares size);
   static void move_towards(const Scores& target, Squares share, Scores& scores);
 
   const Points& points_;

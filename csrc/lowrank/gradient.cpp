@@ -3,6 +3,18 @@
 
 namespace tmn::TMN_TARGET::lowrank {
 
+namespace {
+
+// The same draws serve two rows only if the edges have about the same width in both.
+bool have_like_noise(const FactorRow& first, const FactorRow& second) {
+  for (int64_t block = 0; block < first.blocks(); ++block) {
+    if (any(abs(Move(first, second, block).ratio - 1.0) > 0.1)) return false;
+  }
+  return true;
+}
+
+}  // namespace
+
 // Gives false if the correction's derivatives did not settle.
 bool FactorSolver::differentiate_sites(const FactorRow& row, Scores& scores) {
   scores.zeros(row);
@@ -132,6 +144,7 @@ Estimate FactorSolver::follow(const FactorRow& last, const FactorRow& row, Score
   } else {
     FactorRow& soft = soft_[1];
     soft.soften(row, softening_);
+    if (source_ != kSoftNodes && !have_like_noise(soft_[0], soft)) next.doubts = kNoisyGradient;
     if (source_ == kSoftNodes) {
       integrate_precisely(soft, scores);
     } else if (source_ == kEdges) {

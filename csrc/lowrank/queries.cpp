@@ -23,7 +23,7 @@ void run_queries(const LowRankQueryJob& job, const Runtime& runtime) {
           if (!fault) fault = check_row(asked, index);
           if (!fault) {
             row.choose(boxes.m, [&](int64_t i) { return is_bounded(boxes, index, i); });
-            row.read(boxes, index, job.rank, 0);
+            row.read(boxes, index, index, job.rank, 0);
             if (row.empty) fault = kEmptyBox;
           }
           fill(result, boxes.m, fault ? kNaN : 0);
@@ -36,7 +36,7 @@ void run_queries(const LowRankQueryJob& job, const Runtime& runtime) {
             return wide && !is_bounded(boxes, index, i);
           });
           if (queries.count == 0) continue;
-          queries.read(asked, index, job.rank, 0);
+          queries.read(asked, index, index, job.rank, 0);
           solver.answer(row, queries, found.reserve(queries.blocks()));
           for (int64_t k = 0; k < queries.count; ++k) {
             result[queries.components[k]] = min(1.0, found[k / kLanes][int(k % kLanes)]);

@@ -92,33 +92,33 @@ Interval<V> all_or_nothing(const Interval<V>& x, M constant) {
           select(constant, reach, x.width)};
 }
 
-Fault inspect_factors(const Matrices& sigma, int64_t matrix, int64_t m, int64_t rank) {
-  bool finite = true;
-  double least = kInf;
+Fault inspect_factors(const Matrices& sigma, int64_t matrix, int64_t m, int64_t rank,
+                      double slack) {
+  bool finite = true, negative = false, noiseless = false;
   for (int64_t i = 0; i < m; ++i) {
-    double variance = entry(sigma, matrix, i, rank);
-    least = min(variance, least);
+    const double noise = entry(sigma, matrix, i, rank);
+    double shared = 0;
     for (int64_t a = 0; a < rank; ++a) {
       const double loading = entry(sigma, matrix, i, a);
-      variance += loading * loading;
+      shared += loading * loading;
     }
-    finite &= is_finite(variance);
+    finite &= is_finite(shared + noise);
+    negative |= noise < -slack * shared;
+    noiseless |= noise <= 0;
   }
-  return !finite      ? kSigmaNotFinite
-         : least < 0  ? kNegativeDiagonal
-         : least == 0 ? kSingular
-                      : kSound;
+  return !finite ? kSigmaNotFinite : negative ? kNegativeDiagonal : noiseless ? kSingular : kSound;
 }
 
 }  // namespace
 
 FactorVerdicts::FactorVerdicts(const Matrices& sigma, int64_t m, int64_t rank,
-                               const Runtime& runtime)
-    : Verdicts(sigma, m * (rank + 1), runtime,
-               [&](int64_t matrix) { return inspect_factors(sigma, matrix, m, rank); }) {}
+                               const Runtime& runtime, bool paired)
+    : Verdicts(sigma, m * (rank + 1), runtime, [&](int64_t matrix) {
+        return inspect_factors(sigma, matrix, m, rank, paired ? tuning::kPairSlack : 0);
+      }) {}
 
-Noise read_loadings(const Matrices& sigma, int64_t matrix, const Lanes<V>& lanes, int64_t rank,
-                    V* loadings) {
+Noise read_loadings(const Matrices& sigma, int64_t matrix, int64_t twin, const Lanes<V>& lanes,
+                    int64_t rank, V* loadings) {
   int64_t starts[kLanes];
   for (int lane = 0; lane < kLanes; ++lane) {
     starts[lane] = matrix * sigma.stride + lanes.row(lane) * sigma.row_stride;
@@ -128,7 +128,13 @@ Noise read_loadings(const Matrices& sigma, int64_t matrix, const Lanes<V>& lanes
                      [&](int lane) { return starts[lane] + a * sigma.column_stride; });
   };
   for (int64_t a = 0; a < rank; ++a) loadings[a] = select(lanes.used(), column(a), 0);
-  const V given = select(lanes.used(), column(rank), 1);
+  V given = column(rank);
+  if (twin != matrix) {
+    const V other =
+        V::generate([&](int lane) { return entry(sigma, twin, lanes.row(lane), rank); });
+    given -= min(min(given, other), V(0));
+  }
+  given = select(lanes.used(), given, 1);
   const V variance = max(given, tuning::kLeastNoise * inner(loadings, loadings, rank));
   return {1.0 / sqrt(select(variance > 0.0, variance, 1)), given == 0.0, variance == 0.0};
 }
@@ -141,7 +147,8 @@ double FactorRow::steepest() const {
   return lane_max(largest);
 }
 
-void FactorRow::read(const Boxes& boxes, int64_t row, int64_t rank, double least_width) {
+void FactorRow::read(const Boxes& boxes, int64_t row, int64_t twin, int64_t rank,
+                     double least_width) {
   const Matrices& sigma = boxes.sigma;
   const int64_t matrix = matrix_of(sigma, row);
   slopes.zeros(ceil_div(count, kLanes), rank);
@@ -156,7 +163,7 @@ void FactorRow::read(const Boxes& boxes, int64_t row, int64_t rank, double least
       return select(lanes.used(), found, spare);
     };
     V* g = slopes[block];
-    const Noise noise = read_loadings(sigma, matrix, lanes, rank, g);
+    const Noise noise = read_loadings(sigma, matrix, matrix_of(sigma, twin), lanes, rank, g);
     inverse_sd[block] = noise.inverse_sd;
     noiseless[block] = noise.zero;
     for (int64_t a = 0; a < rank; ++a) g[a] *= inverse_sd[block];

@@ -85,7 +85,9 @@ struct Gaussian {
 
 // What is wrong with each matrix of a batch, if anything.
 struct FactorVerdicts : Verdicts {
-  FactorVerdicts(const Matrices& sigma, int64_t m, int64_t rank, const Runtime& runtime);
+  // The step between the rows of a pair may take an entry of D a little below 0.
+  FactorVerdicts(const Matrices& sigma, int64_t m, int64_t rank, const Runtime& runtime,
+                 bool paired = false);
 };
 
 // A task takes about half a millisecond. Each has its own sum of a shared gradient, so long rows
@@ -101,9 +103,10 @@ struct Noise {
   M constant;  // has no loadings either
 };
 
-// Reads the rows of F for the components in `lanes`.
-Noise read_loadings(const Matrices& sigma, int64_t matrix, const Lanes<V>& lanes, int64_t rank,
-                    V* loadings);
+// Reads the rows of F for the components in `lanes`. If D is below 0 in this matrix or in its
+// `twin`, it is raised by that much in both.
+Noise read_loadings(const Matrices& sigma, int64_t matrix, int64_t twin, const Lanes<V>& lanes,
+                    int64_t rank, V* loadings);
 
 struct FactorRow {
   int64_t count = 0;
@@ -129,8 +132,9 @@ struct FactorRow {
       if (chosen(i)) components[count++] = i;
     }
   }
-  // Reads those components. See `standardise` for `least_width`.
-  void read(const Boxes& boxes, int64_t row, int64_t rank, double least_width);
+  // Reads those components. `twin` is the other row of a pair, or this one. See `standardise` for
+  // `least_width`.
+  void read(const Boxes& boxes, int64_t row, int64_t twin, int64_t rank, double least_width);
   // Another row, with these variances added to its noise.
   void soften(const FactorRow& row, const V* added);
 };

@@ -36,7 +36,7 @@ class FactorRows final : public RowSolver {
     for (int k = 0; k < count; ++k) {
       copy(read_[k].components.reserve(rows[k].count), rows[k].components, rows[k].count);
       read_[k].count = rows[k].count;
-      read_[k].read(job_.boxes, rows[k].index, rank_, least_width(job_));
+      read_[k].read(job_.boxes, rows[k].index, rows[count - 1 - k].index, rank_, least_width(job_));
       empty |= read_[k].empty;
     }
     Estimate estimate = empty ? Estimate{} : solver_.solve(read_[0]);
@@ -93,7 +93,7 @@ class FactorStructure final : public Structure {
         m_(job.boxes.m),
         rank_(job.columns - 1),
         draws_(for_factors(job.ghk)),
-        verdicts_(sigma_, m_, rank_, runtime),
+        verdicts_(sigma_, m_, rank_, runtime, job.paired),
         points_(draws_, rank_ + kUnionAxes) {}
 
   const Verdicts& verdicts() const override { return verdicts_; }
@@ -109,10 +109,10 @@ class FactorStructure final : public Structure {
         block[a * row.count + b] = shared(row.matrix, row.components[a], row.components[b]);
         block[b * row.count + a] = block[a * row.count + b];
       }
-      // With any less noise, the block would be singular to the dense rules.
+      // With any less noise, a regular block would be singular to the dense rules.
       double& variance = block[a * row.count + a];
       const double noise = entry(sigma_, row.matrix, row.components[a], rank_);
-      if (noise > 0) variance += max(noise, 1e-15 * double(row.count) * variance);
+      variance += noise > 0 ? max(noise, 1e-15 * double(row.count) * variance) : noise;
     }
   }
 

@@ -12,6 +12,8 @@ constexpr double kLeastNoise = 0x1p-53;
 // matrix is singular. Above this sum it counts as singular, as a dense one does at about that
 // point.
 constexpr double kSingularShare = 0.01;
+// The step of a difference takes D below 0 by less than this share of the variance.
+constexpr double kPairSlack = 1e-3;
 
 // A Cholesky pivot below this share of its diagonal entry has lost too many digits.
 constexpr double kLeastPivot = 1e-4;

@@ -1,4 +1,4 @@
-"""Kullback-Leibler divergences between truncated normals and normals."""
+"""Kullback-Leibler divergences between normals, truncated or not."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ from torch.distributions import (
     LowRankMultivariateNormal,
     MultivariateNormal,
     Normal,
-    kl_divergence,
     register_kl,
 )
 
@@ -21,20 +20,33 @@ from torchmnorm._distributions.box import EllipticalDistribution
 from torchmnorm._distributions.normal import MultivariateNormalBox
 from torchmnorm._distributions.truncated import TruncatedMultivariateNormal
 from torchmnorm._inputs.arguments import Reader, broadcast_batches
+from torchmnorm._inputs.checks import Checks
+from torchmnorm._numerics.masks import finite_part, with_nan
 from torchmnorm._runtime.private import unexpanded_matrix, validates
+from torchmnorm._runtime.rows import DOUBLE_BITS
+from torchmnorm._structures.base import Structure
+from torchmnorm._structures.cholesky import Cholesky
+from torchmnorm._structures.low_rank import Factored
 
 
-def _in_float64(d: Any, reader: Reader) -> Distribution:
-    """One of torch's own normals on the CPU, whose arguments `reader` has seen."""
+def _mean_and_matrix(d: Any, reader: Reader) -> tuple[Tensor, Structure]:
+    """Of one of our normals or of torch's, whose arguments `reader` has then seen."""
     if isinstance(d, MultivariateNormalBox):
         own, model = d._model()
         reader.note(own)
-        mean = model.without_margins("kl_divergence").full_loc().expand(*d.batch_shape, model.size)
-        return model.matrix.as_torch(mean, "kl_divergence")
-    tensors = {"loc": d.loc, **unexpanded_matrix(d)}
-    tensors = {name: reader.tensor(name, tensor).double() for name, tensor in tensors.items()}
-    kind = MultivariateNormal if isinstance(d, MultivariateNormal) else LowRankMultivariateNormal
-    return kind(**tensors, validate_args=False)
+        return model.without_margins("kl_divergence").full_loc().double(), model.matrix
+    tensors = [reader.tensor(name, tensor) for name, tensor in unexpanded_matrix(d).items()]
+    loc, checks = reader.tensor("loc", d.loc).double(), Checks(validate=False)
+    if isinstance(d, MultivariateNormal):
+        return loc, Cholesky(tensors[0], DOUBLE_BITS, checks)
+    return loc, Factored(tensors[0], tensors[1], checks)
+
+
+def _common_batch(p: Distribution, q: Distribution) -> tuple[int, ...]:
+    if p.event_shape != q.event_shape:
+        sizes = f"{p.event_shape[0]} and {q.event_shape[0]}"
+        raise ValueError(f"kl_divergence needs the same number of components, and got {sizes}")
+    return broadcast_batches({"p": p.batch_shape, "q": q.batch_shape})
 
 
 @register_kl(MultivariateNormalBox, MultivariateNormalBox)
@@ -43,9 +55,13 @@ def _in_float64(d: Any, reader: Reader) -> Distribution:
 @register_kl(MultivariateNormalBox, LowRankMultivariateNormal)
 @register_kl(LowRankMultivariateNormal, MultivariateNormalBox)
 def _between_normals(p: Distribution, q: Distribution) -> Tensor:
-    reader = Reader()
-    p, q = _in_float64(p, reader), _in_float64(q, reader)
-    return reader.result(kl_divergence(p, q))
+    reader, batch = Reader(), _common_batch(p, q)
+    (mean, matrix), (other_mean, other) = (_mean_and_matrix(d, reader) for d in (p, q))
+    deviation, bad = finite_part(mean - other_mean, Checks(validate=False))
+    own = matrix.split("kl_divergence")
+    deviance = other.mean_deviance(own, deviation, "kl_divergence")
+    value = 0.5 * (deviance - own.log_determinant - matrix.size)
+    return reader.result(with_nan(value, bad, axes=1, result_axes=0)).expand(batch).contiguous()
 
 
 def _as_truncated(d: Any, *, validate: bool) -> TruncatedMultivariateNormal:
@@ -72,10 +88,7 @@ def _with_truncation(first: Distribution, second: Distribution) -> Tensor:
     """Infinite unless the first one's box lies in the second's."""
     given = first if isinstance(first, TruncatedMultivariateNormal) else second
     p, q = (_as_truncated(d, validate=validates(given)) for d in (first, second))
-    if p.event_shape != q.event_shape:
-        sizes = f"{p.event_shape[0]} and {q.event_shape[0]}"
-        raise ValueError(f"kl_divergence needs the same number of components, and got {sizes}")
-    batch = broadcast_batches({"p": p.batch_shape, "q": q.batch_shape})
+    batch = _common_batch(p, q)
     (reader, inner), (other, outer) = p._model(), q._model()
     reader.note(other)
     own = inner.expansion()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmnorm._numerics.special import LOG_SQRT_2PI
-from torchmnorm._ops.linalg.low_rank import Regression, noise_sd, unpack
+from torchmnorm._ops.linalg.low_rank import Regression, unpack
 from torchmnorm._ops.linalg.matrices import Sweep
 from torchmnorm._ops.linalg.products import matvec
 from torchmnorm._runtime.derivatives import RowOperator
@@ -94,13 +94,7 @@ class LowRankDensity(DensityOperator):
         self.run("low_rank_density", n, *rows, self.log, weight, *outputs)
 
     def measure(self, deviation: Tensor) -> tuple[Tensor, Tensor]:
-        factor, diag = unpack(self.sigma)
-        sd = noise_sd(factor, diag)
-        basis, root, log_determinant = Regression.on(factor / sd[..., None])
-        residual = deviation / by_row(sd, self.index)
-        whitened = matvec(basis.mT, residual, self.index)
-        z, noise = (
-            matvec(root, whitened, self.index),
-            residual - matvec(basis, whitened, self.index),
-        )
-        return z.square().sum(1) + noise.square().sum(1), log_determinant + 2 * sd.log().sum(1)
+        regression = Regression.on(*unpack(self.sigma))
+        by_rows = regression._replace(inverse_sd=by_row(regression.inverse_sd, self.index))
+        distance = by_rows.solve(deviation, lambda matrices, x: matvec(matrices, x, self.index))[1]
+        return distance, torch.where(regression.singular, math.nan, regression.log_determinant)

@@ -51,8 +51,8 @@ FAULTS = {
     Fault.EMPTY_BOX: "the box between lower and upper has no probability in row {row}",
     Fault.HOPELESS: "exact sampling is hopeless in row {row}: fewer than 1 proposal in 100,000 "
     "would be accepted. Use fewer components, or a Markov chain",
-    Fault.NEGATIVE_DIAGONAL: "{sigma} has a negative variance in row {row}: cov_diag must be "
-    "positive, and no other variance may be below 0",
+    Fault.NEGATIVE_DIAGONAL: "{sigma} has a negative variance in row {row}: no entry of cov_diag, "
+    "or of the variance of another term, may be below 0",
     Fault.TOO_LARGE_FOR_DENSE: "row {row} needs {sigma} written out, and has too many bounded "
     "components for that or for the given points; add a Diagonal to it, or leave points out",
     Fault.DF_NOT_POSITIVE: "df must be above 0, and is not in row {row}; for the normal use inf",

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MultivariateNormal
 from typing_extensions import Self
 
 from torchmnorm._inputs.arguments import Reader, broadcast_batches
@@ -16,11 +15,13 @@ from torchmnorm._inputs.checks import Checks
 from torchmnorm._inputs.layout import Layout, some_rows
 from torchmnorm._methods import BoxMethod
 from torchmnorm._methods.base import Options
+from torchmnorm._numerics.masks import finite_part, with_nan
 from torchmnorm._ops.box.arguments import UNPACK, drawn_size
 from torchmnorm._ops.box.probability import BoxProbability
 from torchmnorm._ops.box.quantile import BoxQuantile
 from torchmnorm._ops.labels.levels import LevelOperator
 from torchmnorm._ops.linalg.observed import log_density
+from torchmnorm._ops.linalg.products import apply_matrix
 from torchmnorm._runtime.operator import is_plain
 from torchmnorm._runtime.pieces import PIECE_ENTRIES, renumbered, unrecorded
 from torchmnorm._runtime.rows import TRUSTED
@@ -47,6 +48,14 @@ class Observed(NamedTuple):
     log_determinant: Tensor  # of their covariance; NaN in a bad row
     shift: Tensor  # of the others' mean, (..., size); any finite number where observed
     rest: Structure  # the others' covariance; the observed components stay, to be left unbounded
+
+
+class Split(NamedTuple):
+    """A covariance as root root' + diag(variances). A bad row has finite stand-ins for those."""
+
+    root: Tensor
+    variances: Tensor
+    log_determinant: Tensor  # NaN in a bad row
 
 
 class Structure:
@@ -303,6 +312,20 @@ class Structure:
     def log_determinant(self, purpose: str) -> Tensor:
         return 2 * self.cholesky(purpose).diagonal(0, -2, -1).log().sum(-1)
 
-    def as_torch(self, mean: Tensor, purpose: str) -> Distribution:
-        """One of torch's own normal distributions, in float64."""
-        return MultivariateNormal(mean, scale_tril=self.cholesky(purpose), validate_args=False)
+    def split(self, purpose: str) -> Split:
+        root, bad = finite_part(self.cholesky(purpose), self.checks)
+        if bad is not None:
+            identity = torch.eye(self.size, dtype=root.dtype, device=root.device)
+            root = torch.where(bad.flatten(-2).any(-1)[..., None, None], identity, root)
+        log_determinant = 2 * root.diagonal(0, -2, -1).log().sum(-1)
+        log_determinant = with_nan(log_determinant, bad, axes=2, result_axes=0)
+        return Split(root, root.new_zeros(self.size), log_determinant)
+
+    def mean_deviance(self, other: Split, deviation: Tensor, purpose: str) -> Tensor:
+        """log det sigma + E[x' sigma^-1 x], for x of mean `deviation` and the `other` matrix."""
+        root, _, log_determinant = Structure.split(self, purpose)
+        identity = torch.eye(self.size, dtype=root.dtype, device=root.device)
+        inverse = torch.linalg.solve_triangular(root, identity, upper=False)
+        spread = (inverse @ other.root).square().sum((-2, -1))
+        spread = spread + (inverse.square().sum(-2) * other.variances).sum(-1)
+        return log_determinant + spread + apply_matrix(inverse, deviation).square().sum(-1)

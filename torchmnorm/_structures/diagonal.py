@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from torchmnorm._inputs.arguments import Reader
 from torchmnorm._inputs.checks import Checks
@@ -19,7 +18,7 @@ from torchmnorm._numerics.masks import guarded, guarded_sqrt, with_nan
 from torchmnorm._ops.box.arguments import KINDS
 from torchmnorm._runtime.limits import MAX_STRUCTURED_DIMENSION
 from torchmnorm._runtime.private import register_fields_as_pytree
-from torchmnorm._structures.base import Observed, Structure
+from torchmnorm._structures.base import Observed, Split, Structure
 from torchmnorm._structures.compact import Compact
 from torchmnorm._structures.low_rank import Factored
 from torchmnorm._structures.terms import Term
@@ -151,5 +150,8 @@ class Independent(Compact):
     def same_components(self) -> Tensor | None:
         return self._factored().same_components()
 
-    def as_torch(self, mean: Tensor, purpose: str) -> Distribution:
-        return self._factored().as_torch(mean, purpose)
+    def split(self, purpose: str) -> Split:
+        return self._factored().split(purpose)
+
+    def mean_deviance(self, other: Split, deviation: Tensor, purpose: str) -> Tensor:
+        return self._factored().mean_deviance(other, deviation, purpose)

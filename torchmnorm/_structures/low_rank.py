@@ -8,30 +8,30 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, LowRankMultivariateNormal
 
 from torchmnorm._inputs.arguments import Reader, broadcast_batches
 from torchmnorm._inputs.checks import Checks
 from torchmnorm._inputs.layout import Layout, columns, pick
 from torchmnorm._methods import AUTO, EP, GHK, BoxMethod
-from torchmnorm._numerics.masks import guarded_sqrt, with_nan
+from torchmnorm._numerics.masks import guarded_sqrt, may_hold, with_nan
 from torchmnorm._ops.box.arguments import KINDS, drawn_size
 from torchmnorm._ops.density import LowRankDensity
 from torchmnorm._ops.labels.levels import LowRankLevels
-from torchmnorm._ops.linalg.low_rank import Regression, noise_sd, pack, product, unpack
+from torchmnorm._ops.linalg.low_rank import Regression, effective_noise, pack, product, unpack
 from torchmnorm._ops.linalg.products import apply_matrix
 from torchmnorm._runtime.limits import MAX_CLOSED_FORM, MAX_DIMENSION, MAX_STRUCTURED_DIMENSION
 from torchmnorm._runtime.operator import is_eager
 from torchmnorm._runtime.private import register_fields_as_pytree
-from torchmnorm._structures.base import Observed, Structure
+from torchmnorm._structures.base import Observed, Split, Structure
 from torchmnorm._structures.compact import Compact
 from torchmnorm._structures.terms import Term
 
 MAX_FACTOR_DRAWS = 2**20  # kMaxFactorDraws in csrc/api/box.h
 # Up to this size, EP's exact pairs cost no more than a few times their series.
 _DENSE_EP = 16
-# The share of a variance that counts as noise at the least, for the step of a difference.
-_LEAST_NOISE = 1e-8
+# A gradient has the round-off 1e-16 / sqrt(share), where the noise is that share of a variance. So
+# below this share, the step of a difference grows again.
+_FINEST_NOISE = 5e-9
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class LowRank(Term):
 
     Args:
         cov_factor: ``(..., m, k)``, for any ``k`` from 0.
-        cov_diag: ``(..., m)``, and positive. A scalar serves every component.
+        cov_diag: ``(..., m)``, and not negative. A scalar serves every component.
 
     Example:
         >>> sigma = tm.LowRank(torch.ones(999, 1), 1.0)  # correlations of 1 / 2
@@ -107,8 +107,11 @@ class Factored(Compact):
 
     def sensitivity(self, tangent: Tensor) -> tuple[Tensor, Tensor]:
         variances, (d_factor, d_diag) = self.unchecked_variances(), unpack(tangent)
-        noise = torch.where(variances > 0, self.diag.maximum(_LEAST_NOISE * variances), 1)
-        return noise.rsqrt(), d_factor.norm(dim=-1) * noise.rsqrt() + d_diag.abs() / noise
+        noise = effective_noise(self.factor, self.diag.abs())
+        noise = noise.maximum((_FINEST_NOISE * variances).square() / noise)
+        precisions = Regression.on(self.factor, noise).precisions()
+        inverse_sd = precisions.sqrt()
+        return inverse_sd, d_factor.norm(dim=-1) * inverse_sd + d_diag.abs() * precisions
 
     def for_boxes(self, method: BoxMethod) -> Structure:
         """Up to some size, a method does better on the matrix written out."""
@@ -139,6 +142,23 @@ class Factored(Compact):
         form, bad = self.sound()
         return form.factor, form.diag, bad
 
+    def _regression(
+        self, factor: Tensor, diag: Tensor, bad: Tensor | None, where: str, seen: Any = None
+    ) -> tuple[Regression, Tensor | None]:
+        """Raises if the matrix is singular `where`, or else adds those rows to the `bad`."""
+        regression = Regression.on(factor, diag, seen)
+        self.checks.require(~regression.singular, f"{self.checks.matrix} is singular in {where}")
+        singular = regression.singular[..., None]
+        if self.checks.validate or not may_hold(singular):
+            return regression, bad
+        return regression, singular if bad is None else singular | bad.any(-1, keepdim=True)
+
+    def _whole(self, purpose: str) -> tuple[Split, Regression]:
+        factor, diag, bad = self._parts()
+        regression, bad = self._regression(factor, diag, bad, f"row {{row}}, so has no {purpose}")
+        log_determinant = with_nan(regression.log_determinant, bad, axes=1, result_axes=0)
+        return Split(factor, effective_noise(factor, diag), log_determinant), regression
+
     def _widened(self, factors: Sequence[Tensor], diag: Tensor) -> Factored:
         rows = broadcast_batches({k: factor.shape[:-1] for k, factor in enumerate(factors)})
         columns = [factor.expand(*rows, factor.shape[-1]) for factor in factors]
@@ -162,24 +182,23 @@ class Factored(Compact):
     ) -> tuple[Tensor, Factored]:
         """The given components inform the factors, and the others' noise stays as it is."""
         factor, diag, bad = self._parts()
-        seen, kept = columns(factor, given, -2), columns(factor, rest, -2)
-        sd = noise_sd(seen, columns(diag, given))
-        regression = Regression.on(seen / sd[..., None])
-        shift = apply_matrix(kept, regression.solve(deviation / sd)[0])
-        matrix = Factored(product(kept, regression.root), columns(diag, rest), self.checks)
+        seen = columns(factor, given, -2), columns(diag, given)
+        regression, bad = self._regression(*seen, bad, "the given components of row {row}")
+        kept = columns(factor, rest, -2)
+        shift = apply_matrix(kept, regression.solve(deviation)[0])
+        matrix = Factored(product(kept, regression.final_root), columns(diag, rest), self.checks)
         return with_nan(shift, bad, axes=1, result_axes=1), matrix.marked(bad)
 
     def observe(self, observed: Tensor, deviation: Tensor) -> Observed:
         factor, diag, bad = self._parts()
-        sd = noise_sd(factor, diag)
-        regression = Regression.on(factor * (observed / sd)[..., None])
-        z, noise = regression.solve(deviation / sd)
-        log_determinant = regression.log_determinant + 2 * (observed * sd.log()).sum(-1)
+        where = "the observed entries of row {row}"
+        regression, bad = self._regression(factor, diag, bad, where, observed)
+        z, distance = regression.solve(deviation)
         return Observed(
-            z.square().sum(-1) + noise.square().sum(-1),
-            with_nan(log_determinant, bad, axes=1, result_axes=0),
+            distance,
+            with_nan(regression.log_determinant, bad, axes=1, result_axes=0),
             apply_matrix(factor, z),
-            Factored(product(factor, regression.root), diag, self.checks).marked(bad),
+            Factored(product(factor, regression.final_root), diag, self.checks).marked(bad),
         )
 
     def derived_entries(self) -> int:
@@ -205,10 +224,18 @@ class Factored(Compact):
         return super().same_components() if possible else None
 
     def log_determinant(self, purpose: str) -> Tensor:
-        factor, diag, bad = self._parts()
-        sd = noise_sd(factor, diag)
-        value = Regression.on(factor / sd[..., None]).log_determinant + 2 * sd.log().sum(-1)
-        return with_nan(value, bad, axes=1, result_axes=0)
+        return self.split(purpose).log_determinant
+
+    def split(self, purpose: str) -> Split:
+        return self._whole(purpose)[0]
+
+    def mean_deviance(self, other: Split, deviation: Tensor, purpose: str) -> Tensor:
+        own, regression = self._whole(purpose)
+        by_column = regression._replace(inverse_sd=regression.inverse_sd[..., None, :]).solve(
+            other.root.mT, lambda matrices, x: apply_matrix(matrices[..., None, :, :], x)
+        )
+        spread = by_column[1].sum(-1) + (regression.precisions() * other.variances).sum(-1)
+        return own.log_determinant + spread + regression.solve(deviation)[1]
 
     @property
     def noise_size(self) -> int:
@@ -218,12 +245,21 @@ class Factored(Compact):
         factor, diag, bad = self._parts()
         common, own = noise.split([self.rank, self.size], -1)
         draws = apply_matrix(factor, common) + guarded_sqrt(diag) * own
+        if torch.is_grad_enabled() and may_hold(zero := diag == 0):
+            # The root has no slope at 0. The move d(sigma) sigma^-1 x / 2 has the same effect.
+            still = Factored(factor.detach(), diag.detach(), Checks(validate=False))
+            change = torch.where(zero, diag - diag.detach(), 0)
+            draws = draws + 0.5 * change * still._solved(draws.detach())
         return with_nan(draws, bad, axes=1, result_axes=1)
 
-    def as_torch(self, mean: Tensor, purpose: str) -> Distribution:
-        factor, diag, bad = self._parts()
-        mean = with_nan(mean, bad, axes=1, result_axes=1)
-        return LowRankMultivariateNormal(mean, factor, diag, validate_args=False)
+    def _solved(self, x: Tensor) -> Tensor:
+        """sigma^-1 x, or 0 where sigma is singular. x has every row."""
+        layout = Layout(self.packed(), x)
+        rows = layout.rows(x, every=True), None, layout.matrices, layout.index
+        density = LowRankDensity(*rows, True, False, self.checks.names())
+        weight = x.new_ones(layout.n, dtype=torch.float64)
+        slope = density.derivative.of(density, weight, None, [], ["x"]).by_name()["x"]
+        return -layout.restore(slope).nan_to_num(0, 0, 0)
 
     def density(self, x: Tensor, mean: Tensor | None, *, log: bool, name: str) -> Tensor:
         layout, checks = Layout(self.packed(), x, mean), self.checks

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ import torchmnorm as tm
 from benchmarks.report import duration, median_and_worst, ratio, table
 from benchmarks.workloads import best_times, with_gradient
 from oracles import families
+from oracles.linked import Linked, linked
 
 # The dimension and the number of rows of each kind; the oracle is slow at the largest.
 SIZES = ((30, 4), (100, 1), (1000, 1))
@@ -63,6 +65,48 @@ def accuracy(sizes: Sequence[tuple[int, int]] = SIZES) -> str:
         f"`families.low_rank` at m = {', '.join(f'{m:,}' for m, _ in sizes)} (the last at rank 1, "
         'and at rank 10 and strength 1), with `method="auto"`. Median / worst error: absolute in '
         f"log P, and relative in the gradients' norms.\n\n{table(header, lines)}"
+    )
+
+
+def _derivative_errors(case: Linked, *, complement: bool) -> list[float]:
+    sd, factor = torch.tensor(case.sd), torch.tensor(case.factor)
+    options: dict[str, Any] = {"log": True, "complement": complement}
+
+    def value(move: Tensor) -> Tensor:
+        sigma = tm.LowRank(factor * move[1].exp(), (2 * move[2]).exp())
+        return tm.pmnorm(case.lower, case.upper, move[0] * sd, sigma, **options)
+
+    sigma = tm.LowRank(factor, torch.ones_like(sd))
+    found = tm.pmnorm_grad(case.lower, case.upper, None, sigma, return_error=True, **options)
+    exact, curvature = case.solve(complement=complement), case.hessian(complement=complement)
+    size = np.sqrt(np.maximum(np.abs(curvature.diagonal()), np.abs(exact["d_move"])))
+    miss = torch.autograd.functional.hessian(value, sd.new_zeros(3)).numpy() - curvature
+    error = abs(float(found.value) - float(exact["value"]))
+    return [
+        error,
+        _relative(found.sigma.cov_factor, exact["d_factor"]),
+        _relative(found.sigma.cov_diag, exact["d_diag"]),
+        np.abs(miss / np.outer(size, size)).max(),
+        float(error <= found.error),
+    ]
+
+
+def derivatives(m: int = 270, strengths: Sequence[float] = (1, 3, 15)) -> str:
+    lines = []
+    for kind in ("labels", "orthant", "tail", "likely", "rare"):
+        for ranks in ((1,), (3, 9)):
+            cases = [linked(kind, m, k, s, seed=k) for k in ranks for s in strengths]
+            rows = np.array([_derivative_errors(c, complement=kind == "rare") for c in cases])
+            figures = [median_and_worst(column) for column in rows.T[:4]]
+            covered = f"{rows[:, 4].sum():.0f} of {len(rows)}"
+            lines.append([kind, ", ".join(map(str, ranks)), *figures, covered])
+    gradients = ["gradient, factor", "gradient, diagonal"]
+    header = ["box", "rank", "log P", *gradients, "Hessian", "within the bound"]
+    return (
+        f"`oracles.linked` at m = {m}, with loadings of {', '.join(map(str, strengths))} times the "
+        'noise; for "rare" it is log(1 - P). The Hessian is in a common mean and the logarithms of '
+        "the scales of the loadings and of the noise. Its worst entry is taken relative to its two "
+        f"parameters' curvatures, or their slopes if those are larger.\n\n{table(header, lines)}"
     )
 
 
@@ -179,4 +223,4 @@ def densities(
 
 
 SPEED = {"low-rank step": steps, "low-rank growth": growth, "low-rank density": densities}
-ACCURACY = {"low rank": accuracy}
+ACCURACY = {"low rank": accuracy, "low-rank derivatives": derivatives}

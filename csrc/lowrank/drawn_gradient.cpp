@@ -9,15 +9,17 @@ int64_t grown(int64_t count, double noise, const Budget& budget) {
   return min(count * (needed > 8 ? 8 : needed > 2 ? 4 : 2), budget.most);
 }
 
-double worst(DrawnGradient::Squares x) { return sqrt(max(x.main, x.noise)); }
+double worst(DrawnGradient::Squares x) { return sqrt(max(max(x.main, x.width), x.noise)); }
 // The gradient for the noise needs two sharp edges at once, and is allowed twice as much.
-double reported(DrawnGradient::Squares x) { return sqrt(max(x.main, 0.25 * x.noise)); }
+double reported(DrawnGradient::Squares x) {
+  return sqrt(max(max(x.main, x.width), 0.25 * x.noise));
+}
 
 }  // namespace
 
 DrawnGradient::Squares DrawnGradient::distance(const FactorRow& row, const Scores& a,
                                                const Scores* b) {
-  V main = 0, noise = 0;
+  V main = 0, noise = 0, width = 0;
   for (int64_t block = 0; block < row.blocks(); ++block) {
     const V variance = 1.0 + inner(row.slopes[block], row.slopes[block], row.rank());
     const Scores::Block own = a.blocks[block], other = b ? b->blocks[block] : Scores::Block{};
@@ -29,13 +31,16 @@ DrawnGradient::Squares DrawnGradient::distance(const FactorRow& row, const Score
     }
     main = fma(sum, variance, main);
     noise = fma(excess, excess, noise);
+    const V ends = (own.at_low - other.at_low) + (own.at_high - other.at_high);
+    width = fma(ends * ends, variance, width);
   }
-  return {lane_sum(main), lane_sum(noise)};
+  return {lane_sum(main), lane_sum(noise), lane_sum(width)};
 }
 
 DrawnGradient::Squares DrawnGradient::relative(Squares variance, Squares size) {
   const double main = size.main + 1e-300;
-  return {variance.main / main, variance.noise / (size.noise + main)};
+  return {variance.main / main, variance.noise / (size.noise + main),
+          variance.width / (size.width + main)};
 }
 
 void DrawnGradient::move_towards(const Scores& target, Squares share, Scores& scores) {
@@ -69,11 +74,12 @@ DrawnGradient::Squares DrawnGradient::average_parts(const FactorRow& row, int64_
     const Squares miss = distance(row, part_, &mean);
     spread.main += total * share * miss.main;
     spread.noise += total * share * miss.noise;
+    spread.width += total * share * miss.width;
     move_towards(part_, {share, share}, mean);
     total += weight;
   }
   const double scale = 1 / (total * double(max<int64_t>(parts - 1, 1)));
-  return {spread.main * scale, spread.noise * scale};
+  return {spread.main * scale, spread.noise * scale, spread.width * scale};
 }
 
 DrawnGradient::Squares DrawnGradient::average_inside() {
@@ -102,7 +108,8 @@ double DrawnGradient::inside(const Guide& guide, const Sites& sites, Budget budg
               clamp(1 - variance.noise / gap.noise, 0, 1)};
     // A gap that is within the noise may still hide an error of EP's of half that size.
     const Squares left{max(trust_.main, 0.25) * variance.main,
-                       max(trust_.noise, 0.25) * variance.noise};
+                       max(trust_.noise, 0.25) * variance.noise,
+                       max(trust_.main, 0.25) * variance.width};
     const Squares squares = relative(left, distance(row, drawn_, nullptr));
     const double noise = worst(squares);
     if (noise > budget.tolerance && reported(squares) * sqrt(double(cloud_.size())) > rival)

@@ -9,9 +9,10 @@ namespace tmn::TMN_TARGET::lowrank {
 
 class DrawnGradient {
  public:
-  // Sums over a gradient in the components' sds. That for the noise has another scale.
+  // Sums over a gradient in the components' sds. Those for the noise and for the width of an
+  // interval have other scales.
   struct Squares {
-    double main, noise;
+    double main, noise, width = 0;
   };
 
   DrawnGradient(const Points& points, Cloud& cloud, const Runtime& runtime)

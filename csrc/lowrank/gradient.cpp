@@ -97,7 +97,7 @@ double FactorSolver::differentiate_draws(const FactorRow& row, Scores& scores) {
   const Budget budget = gradient_budget(row, 1);
   if (source_ == kEdges) return differentiate_edges(row, budget, scores);
   double rival = kInf;
-  if (wishes_.solver == kAuto && base_.log_p > tuning::kEdgesLogP &&
+  if (!is_smooth() && base_.log_p > tuning::kEdgesLogP &&
       sites_.sharpness() > tuning::kSharpForEdges) {
     const double noise = differentiate_edges(row, {budget.first, budget.first, 0}, scores);
     rival = noise * sqrt(double(budget.first));

@@ -74,8 +74,7 @@ Estimate FactorSolver::quadrature(const FactorRow* queries) {
 
 Estimate FactorSolver::draw_about_sites(const FactorRow& row, Budget budget) {
   source_ = kGuidedDraws;
-  const bool smooth = wishes_.solver == kGhk && options_.ordering == kOrderNone;
-  guide_.start(row, sites_, !smooth, runtime_);
+  guide_.start(row, sites_, !is_smooth(), runtime_);
   Estimate estimate = guide_.draw(points_, budget, cloud_);
   for (int round = 1; cloud_.size() == 2 * budget.pilot && estimate.error > tuning::kPoorPilot;
        ++round) {

@@ -62,6 +62,8 @@ class FactorSolver {
   Estimate hand_over();
   Budget own_budget(int64_t usual, int64_t most, double tolerance) const;
   double residual() const;
+  // Whether the draws are to take no decision that could make their results jump.
+  bool is_smooth() const { return wishes_.solver == kGhk && options_.ordering == kOrderNone; }
 
   // In gradient.cpp.
   bool differentiate_sites(const FactorRow& row, Scores& scores);

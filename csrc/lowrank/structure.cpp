@@ -49,11 +49,17 @@ class FactorRows final : public RowSolver {
     if (wants_gradients(job_)) estimate.doubts = 0;
     const RowGradient to = results.put(rows[0], estimate);
     if ((to.weight == 0 && count == 1) || solver_.scale() == 0) return;
-    results.add_doubts(rows[0], solver_.differentiate(read_[0], scores_));
+    results.add_doubts(rows[0], solver_.differentiate(read_[0], scores_) & ~silenced());
     add_gradient(read_[0], to);
     if (count == 1) return;
     estimate = solver_.follow(read_[0], read_[1], scores_);
+    estimate.doubts &= ~silenced();
     add_gradient(read_[1], results.put(rows[1], estimate));
+  }
+
+  // A user who has asked GHK for the gradient of its own draws knows that it has noise.
+  unsigned silenced() const {
+    return job_.solver == kGhk && job_.closed_form == kNoRows ? kNoisyGradient : 0u;
   }
 
   void add_gradient(const FactorRow& row, const RowGradient& to) const {

@@ -1,4 +1,4 @@
-// The tuned numbers of this folder. "Measured" means on tests/reference/families.py's low_rank,
+// The tuned numbers of this folder. "Measured" means on oracles/linked.py and families.low_rank,
 // with 8 to 1,000 components, ranks to 10 and strengths from 0.5 to 30. An array of two is by Care.
 #pragma once
 

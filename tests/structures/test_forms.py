@@ -12,7 +12,7 @@ def variances(*shape):
 
 
 class TestLowRank(Conformance):
-    faults = ((1, 0, "positive"), (1, -1, "positive"))
+    faults = ((1, -1, "negative"),)
 
     def parameters(self, m, *batch):
         return 0.6 * randn(*batch, m, 2), variances(*batch, m)

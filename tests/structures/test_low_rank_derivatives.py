@@ -161,10 +161,12 @@ def test_gradients_where_sharp_limits_point_every_way():
     assert relative(found.sigma.cov_factor, case["d_factor"]) < 0.02
 
 
-def test_too_few_draws_for_a_gradient_warn():
-    value = moved(linked("likely", 120, 12, 30), method=tm.GHK(n_sim=256))
+def test_too_few_draws_for_a_gradient_warn_and_the_advice_works():
+    case = linked("likely", 120, 12, 30)
     with pytest.warns(tm.AccuracyWarning, match="noisy"):
-        jacobian(value, STILL)
+        jacobian(moved(case, method=tm.GHK(n_sim=256)), STILL)
+    for method in (tm.GHK(n_sim=2**15), tm.GHK(n_sim=256, gradient="pathwise")):
+        assert jacobian(moved(case, method=method), STILL).isfinite().all()
 
 
 @pytest.mark.parametrize(("kind", "m"), [("tail", 264), ("orthant", 264), ("rare", 72)])

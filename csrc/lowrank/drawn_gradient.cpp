@@ -9,6 +9,12 @@ int64_t grown(int64_t count, double noise, const Budget& budget) {
   return min(count * (needed > 8 ? 8 : needed > 2 ? 4 : 2), budget.most);
 }
 
+// James and Stein's share has the ratio itself. But EP's errors add up over the components, where
+// noise cancels, so it is let go sooner.
+double trust(double variance, double gap) {
+  return clamp(1 - (variance / gap) * (variance / gap), 0, 1);
+}
+
 double worst(DrawnGradient::Squares x) { return sqrt(max(max(x.main, x.width), x.noise)); }
 // The gradient for the noise needs two sharp edges at once, and is allowed twice as much.
 double reported(DrawnGradient::Squares x) {
@@ -104,8 +110,7 @@ double DrawnGradient::inside(const Guide& guide, const Sites& sites, Budget budg
   for (int64_t pairs = max(cloud_.size() / 2, budget.first);;) {
     guide.extend(points_, pairs, cloud_);
     const Squares variance = average_inside(), gap = distance(row, drawn_, &scores);
-    trust_ = {clamp(1 - variance.main / gap.main, 0, 1),
-              clamp(1 - variance.noise / gap.noise, 0, 1)};
+    trust_ = {trust(variance.main, gap.main), trust(variance.noise, gap.noise)};
     // A gap that is within the noise may still hide an error of EP's of half that size.
     const Squares left{max(trust_.main, 0.25) * variance.main,
                        max(trust_.noise, 0.25) * variance.noise,

@@ -19,9 +19,9 @@ class DrawnGradient {
       : points_(points), cloud_(cloud), runtime_(runtime) {}
 
   // That of log P, from the cloud and more of the guide's draws. `scores` comes in as EP's
-  // gradient, and moves towards the draws' as far as they differ by more than their noise (James
-  // and Stein's rule). Like the next, it gives the relative noise that is left. It gives up, with
-  // infinity, if that times the root of the number of draws is above `rival` at first.
+  // gradient, and moves towards the draws' as far as they differ by more than their noise. Like the
+  // next, it gives the relative noise that is left. It gives up, with infinity, if that times the
+  // root of the number of draws is above `rival` at first.
   double inside(const Guide& guide, const Sites& sites, Budget budget, double rival,
                 Scores& scores);
   // That of log P or of log(1 - P), which is `value`, from draws on the edges.

@@ -79,7 +79,7 @@ constexpr int kRefits = 2;
 // Within this error bound on log P and this sharpness, EP's gradient is as good as the draws'.
 constexpr double kEpGradientTolerance[] = {0.18, 0.01}, kEpGradientSharpness = 100;
 // Where P is near 1 the gradient is small, so the bound must also be below this share of -log P.
-constexpr double kEpGradientShare = 0.02;
+constexpr double kEpGradientShare = 0.01;
 // The guide bends at most so many axes, each with this share of its variance new. By judgement.
 constexpr int64_t kMostBentAxes = 32;
 constexpr double kLeastNewVariance = 0.3;

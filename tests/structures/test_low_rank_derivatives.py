@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from torch.autograd.functional import hessian, jacobian
+from torch.autograd.functional import hessian, hvp, jacobian
 
 import torchmnorm as tm
 from oracles import families
@@ -51,6 +51,11 @@ def test_quadrature_has_exact_second_derivatives(kind, m, rank, strength):
     case, rare = linked(kind, m, rank, strength, link=0.4 * (rank - 1)), kind == "rare"
     found = hessian(moved(case, complement=rare), STILL)
     np.testing.assert_allclose(found, case.hessian(complement=rare), rtol=1e-5, atol=1e-7)
+
+
+def test_torchs_hessian_vector_product():
+    case, direction = linked("orthant", 100, 1, 2), STILL + 1
+    np.testing.assert_allclose(hvp(moved(case), STILL, direction)[1], case.hessian().sum(1), 1e-5)
 
 
 def test_standard_errors_of_a_panel():

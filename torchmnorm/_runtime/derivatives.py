@@ -119,7 +119,9 @@ class RowOperator(Operator):
         inputs, n = self.differentiable, weight.shape[0]
         totals = {x: out.zero_() for x, out in zip(inputs, outputs, strict=True) if out is not None}
         used = (weight != 0 if weight.ndim == 1 else weight.any(1)).nonzero()[:, 0]
-        if len(used) == 0 or not totals:
+        # torch's `hvp` asks for one order more than it uses, along a direction of zeros.
+        still = any(not any(t.any() for t in direction.values()) for direction in directions)
+        if len(used) == 0 or not totals or still:
             return
         for rows in used.split(max(1, _GROUP_ENTRIES // self.entries_per_row())):
             with recording():

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmnorm._runtime.extension import run_kernel
 from torchmnorm._runtime.operator import LIBRARY, is_plain
-from torchmnorm._runtime.report import Report
+from torchmnorm._runtime.report import Report, warn_caller
 from torchmnorm._runtime.rows import eigenvalue_tolerance
 
 
@@ -26,13 +26,20 @@ def _register(schema: str, check: Callable[..., None]) -> Callable[..., None]:
     LIBRARY.impl(name, check, "CPU")
     torch.library.register_fake(overload, lambda *arguments: None, lib=LIBRARY)
     torch.library.register_vmap(overload, check_batch, lib=LIBRARY)
-    return lambda *values: check(*values) if is_plain(*values) else overload(*values)
+    return lambda *values: check(*values) if is_plain(values[0]) else overload(*values)
 
 
 def _require(holds: Tensor, message: str) -> None:
     """Raises ValueError unless `holds` in every row. "{row}" stands for the first bad one."""
     if not holds.all():
         raise ValueError(message.replace("{row}", str(int((~holds).flatten().nonzero()[0]))))
+
+
+def _warn_of_rows(doubtful: Tensor, message: str) -> None:
+    """Warns if any row is doubtful. "{row}" stands for the first."""
+    if doubtful.any():
+        row = int(doubtful.flatten().nonzero()[0])
+        warn_caller(message.replace("{row}", str(row)))
 
 
 def _require_covariance(sigma: Tensor, bits: int, names: str) -> None:
@@ -44,6 +51,7 @@ def _require_covariance(sigma: Tensor, bits: int, names: str) -> None:
 
 
 require = _register("require(Tensor holds, str message) -> ()", _require)
+warn_of_rows = _register("warn_of_rows(Tensor doubtful, str message) -> ()", _warn_of_rows)
 require_covariance = _register(
     "require_covariance(Tensor sigma, int bits, str names) -> ()", _require_covariance
 )

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmnorm._inputs.arguments import Reader, broadcast_batches
 from torchmnorm._inputs.checks import Checks
-from torchmnorm._inputs.layout import call_on_batch, columns, pick
+from torchmnorm._inputs.layout import Layout, call_on_batch, columns, pick
 from torchmnorm._methods import AUTO, EP, GHK, BoxMethod
 from torchmnorm._numerics.masks import guarded_sqrt, may_hold, with_nan
 from torchmnorm._ops.box.arguments import KINDS, drawn_size

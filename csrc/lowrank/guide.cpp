@@ -33,7 +33,9 @@ void Guide::start(const FactorRow& row, const Sites& sites, bool bent, const Run
   if (!bent) return;
   turned_.zeros(row.blocks(), rank_);
   copy(turned_[0], sites.whitened[0], row.blocks() * rank_);
-  while (bent_ < min(rank_, tuning::kMostBentAxes) && add_axis(row, sites)) {
+  axes_.zeros(min(rank_, tuning::kMostBentAxes));
+  bends_.reserve(axes_.size);
+  while (bent_ < axes_.size && add_axis(row, sites)) {
     if (row.count > 1000) runtime.poll();
   }
 }
@@ -143,7 +145,7 @@ Estimate Guide::draw(const Points& points, Budget budget, Cloud& cloud) const {
   return draw_until(budget, 2, cloud, [&](int64_t pairs) { extend(points, pairs, cloud); });
 }
 
-void Guide::refit(const Points& points, const Cloud& cloud, const Runtime& runtime) {
+bool Guide::refit(const Points& points, const Cloud& cloud, const Runtime& runtime) {
   Buffer<double> x(rank_), mean;
   Square moments;
   moments.zeros(rank_);
@@ -166,6 +168,7 @@ void Guide::refit(const Points& points, const Cloud& cloud, const Runtime& runti
       squares += share * share;
     }
   });
+  if (squares * double(cloud.size()) * tuning::kEvenWeights < 1) return false;
   // The frame counts as some draws for each factor, beside the effective number 1 / squares.
   const double trust = 1 / (1 + tuning::kFrameDraws * double(rank_) * squares);
   for (int64_t a = 0; a < rank_; ++a) mean_[a] = trust * mean[a];
@@ -175,6 +178,7 @@ void Guide::refit(const Points& points, const Cloud& cloud, const Runtime& runti
     }
   }
   cholesky(factor_, runtime);
+  return true;
 }
 
 }  // namespace tmn::TMN_TARGET::lowrank

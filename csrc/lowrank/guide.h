@@ -15,8 +15,9 @@ class Guide {
   void start_from_prior(int64_t rank);
   // Without bends, the draws are a smooth function of the row.
   void start(const FactorRow& row, const Sites& sites, bool bent, const Runtime& runtime);
-  // Moves x towards its weighted mean and covariance in the last draws.
-  void refit(const Points& points, const Cloud& cloud, const Runtime& runtime);
+  // Moves x towards its weighted mean and covariance in the last draws. Gives false, and stays, if
+  // their weights are so even that it would gain less than the noise of that fit.
+  bool refit(const Points& points, const Cloud& cloud, const Runtime& runtime);
 
   Estimate draw(const Points& points, Budget budget, Cloud& cloud) const;
   // Brings the cloud to this many pairs.
@@ -33,9 +34,9 @@ class Guide {
   Buffer<double> centre_;
   Square frame_;
   double log_volume_ = 0;
-  Slopes turned_;                                              // the slopes in x
-  double axes_[tuning::kMostBentAxes][tuning::kMostBentAxes];  // unit rows; lower triangular
-  Bend bends_[tuning::kMostBentAxes];
+  Slopes turned_;  // the slopes in x
+  Square axes_;    // of the bends: unit rows, and lower triangular
+  Buffer<Bend> bends_;
   // The mean of x, and the Cholesky factor of its covariance before it is widened.
   Buffer<double> mean_;
   Square factor_;

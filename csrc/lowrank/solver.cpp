@@ -17,7 +17,7 @@ Budget automatic_budget(int64_t first, double ep_error) {
 Estimate pooled(const Estimate& ep, const Estimate& drawn) {
   if (!is_finite(ep.error)) return drawn;
   if (drawn.doubts && drawn.error <= ep.error) return drawn;
-  if (drawn.doubts) return {ep.log_p, ep.error};
+  if (drawn.doubts) return {ep.log_p, ep.error, ep.error < 1 ? 0 : drawn.doubts};
   const double share =
       drawn.error * drawn.error / (drawn.error * drawn.error + ep.error * ep.error);
   return {drawn.log_p + share * (ep.log_p - drawn.log_p),
@@ -78,8 +78,8 @@ Estimate FactorSolver::draw_about_sites(const FactorRow& row, Budget budget) {
   Estimate estimate = guide_.draw(points_, budget, cloud_);
   for (int round = 1; cloud_.size() == 2 * budget.pilot && estimate.error > tuning::kPoorPilot;
        ++round) {
-    guide_.refit(points_, cloud_, runtime_);
-    if (round == tuning::kRefits) budget.pilot = 0;
+    const bool moved = guide_.refit(points_, cloud_, runtime_);
+    if (!moved || round == tuning::kRefits) budget.pilot = 0;
     estimate = guide_.draw(points_, budget, cloud_);
   }
   // A few draws hold all the weight, and their spread says nothing of what was missed.

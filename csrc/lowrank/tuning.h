@@ -76,12 +76,14 @@ constexpr double kMostWidening = 0.2, kWideningByRank = 0.48, kSharpForWidening 
 // Gaussian counted as so many draws a factor. By judgement.
 constexpr double kPoorPilot = 3e-2, kFrameDraws = 2;
 constexpr int kRefits = 2;
+// Not if the effective draws are this share of all. Measured at rank 60.
+constexpr double kEvenWeights = 0.2;
 // Within this error bound on log P and this sharpness, EP's gradient is as good as the draws'.
 constexpr double kEpGradientTolerance[] = {0.18, 0.01}, kEpGradientSharpness = 100;
 // Where P is near 1 the gradient is small, so the bound must also be below this share of -log P.
 constexpr double kEpGradientShare = 0.01;
 // The guide bends at most so many axes, each with this share of its variance new. By judgement.
-constexpr int64_t kMostBentAxes = 32;
+constexpr int64_t kMostBentAxes = 256;
 constexpr double kLeastNewVariance = 0.3;
 
 // Draws for a gradient grow from the first number until its relative noise is below the second.

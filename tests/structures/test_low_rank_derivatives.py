@@ -174,6 +174,13 @@ def test_too_few_draws_for_a_gradient_warn_and_the_advice_works():
         assert jacobian(moved(case, method=method), STILL).isfinite().all()
 
 
+def test_a_tail_of_many_clusters():
+    case = linked("tail", 400, 50, 5)
+    sigma = tm.LowRank(case.factor, 1.0)
+    found, bound = tm.pmnorm(None, case.upper, None, sigma, log=True, return_error=True)
+    assert abs(found.item() - case.solve()["value"]) <= bound < 0.02
+
+
 @pytest.mark.parametrize(("kind", "m"), [("tail", 264), ("orthant", 264), ("rare", 72)])
 def test_the_bound_covers_each_family(kind, m):
     covered = []

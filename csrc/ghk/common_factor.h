@@ -6,7 +6,7 @@
 // nearly one-dimensional, as it is exactly for Dunnett and Sobel (1955).
 #pragma once
 
-#include "ghk/tuning.h"
+#include "ghk/loadings.h"
 #include "problem/problem.h"
 
 namespace tmn::TMN_TARGET {
@@ -27,16 +27,23 @@ class CommonFactor {
   // The share of the total correlation that the last factor that paid has left.
   double share_left() const { return share_left_; }
 
-  // extend() for a slightly moved problem, with the last loadings.
+  // extend() for a slightly moved problem, with the last loadings moved to suit it.
   const Problem& follow(const Problem& problem) {
     const int64_t m = problem.size();
     edition_ = -1;
-    for (int64_t i = 0; i < m; ++i) copy(extended_.r[i + 1] + 1, problem.r[i], m);
+    Loadings(extended_.r).follow(problem.r, loadings_);
+    for (int64_t i = 0; i < m; ++i) put_row(problem.r, i, loadings_[i]);
     copy_limits(problem);
     return extended_;
   }
 
  private:
+  void put_row(const Square& r, int64_t i, double loading) {
+    extended_.r[0][i + 1] = loading;
+    extended_.r[i + 1][0] = loading;
+    copy(extended_.r[i + 1] + 1, r[i], r.size);
+  }
+
   void copy_limits(const Problem& problem) {
     extended_.x.resize(problem.size() + 1);
     for (int64_t i = 0; i < problem.size(); ++i) extended_.x.set(i + 1, problem.x.get(i));
@@ -100,11 +107,7 @@ class CommonFactor {
     if (!(share_left_ < ghk_tuning::kMostLeft)) return false;
     extended_.r.zeros(m + 1, runtime);
     extended_.r[0][0] = 1;
-    for_rows(runtime, m, [&](int64_t i) {
-      extended_.r[0][i + 1] = sqrt(low) * f[i];
-      extended_.r[i + 1][0] = sqrt(low) * f[i];
-      copy(extended_.r[i + 1] + 1, r[i], m);
-    });
+    for_rows(runtime, m, [&](int64_t i) { put_row(r, i, sqrt(low) * f[i]); });
     return true;
   }
 

@@ -28,6 +28,7 @@ const Plan& Planner::make(const Problem& problem, const PlanOptions& options,
   if (options.tilt && options.common_factor) extended = common_factor.extend(problem, runtime);
   const Problem& source = extended ? *extended : problem;
   plan.extra = extended ? 1 : 0;
+  plan.extended = extended ? &extended->r : nullptr;
   orderer.arrange(source, options.ordering, nullptr, runtime, plan);
   if (!options.tilt) return plan;
   const bool converged =

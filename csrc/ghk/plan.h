@@ -31,7 +31,8 @@ struct Plan {
   Buffer<double> tilt;        // the mean of each z before it is truncated
   double bound = 0;           // no draw's log weight is above it
   double pulls = kNaN;        // the sum of log P's absolute slopes in the means, if a tilt found it
-  const Guide* guide = nullptr;  // gives some of these another meaning; null from a Planner
+  const Guide* guide = nullptr;      // gives some of these another meaning; null from a Planner
+  const Square* extended = nullptr;  // with a common factor: the matrix, with the factor in front
 
   // The least sd of a component given the earlier ones; a follower's is 0.
   double least_sd() const {
@@ -58,7 +59,7 @@ class Planner {
   // The plan lasts until the next call.
   const Plan& make(const Problem& problem, const PlanOptions& options, const Runtime& runtime);
 
-  // The last plan's order, common factor and tilt, for a slightly moved problem. Its bound is 0.
+  // The last plan's order and tilt, for a slightly moved problem. Its bound is 0.
   const Plan& follow(const Problem& problem, const Runtime& runtime);
 
   bool finds_common_factor(const Problem& problem, const Runtime& runtime);

@@ -3,6 +3,7 @@
 #include "ghk/reverse.h"
 
 #include "ghk/guide.h"
+#include "ghk/loadings.h"
 
 namespace tmn::TMN_TARGET {
 namespace {
@@ -81,6 +82,10 @@ void differentiate_matrix(const Plan& plan, Adjoint& sums, const Runtime& runtim
       second[b][a] = bar[i][j];
     }
   }
+  if (!plan.extended) return;
+  Buffer<double> d_loadings(second.size);
+  for (int64_t i = 1; i < plan.size; ++i) d_loadings[plan.order[i] - 1] = bar[i][0];
+  Loadings(*plan.extended).pull_back(d_loadings, second);
 }
 
 }  // namespace

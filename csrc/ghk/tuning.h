@@ -13,6 +13,9 @@ namespace tmn::TMN_TARGET::ghk_tuning {
 constexpr double kMostLeft = 0.2;
 // Steps of the fit of its loadings, and bisections of their scale. By hand.
 constexpr int kLoadingSteps = 16, kScaleBisections = 40;
+// One or two dominant loadings leave their own fit undetermined, so its pivots keep this share.
+// Any value is unbiased. By hand.
+constexpr double kLeastPivotShare = 0.1;
 
 // The order.
 

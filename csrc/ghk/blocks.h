@@ -28,7 +28,8 @@ struct Blocks {
   Broad* z;
   Step* tape = nullptr;  // null: no gradient is wanted
   Broad* pull = nullptr;
-  int64_t held_axes = 0;  // so many first uniforms are 1/2 in every draw
+  int64_t held_axes = 0;         // so many first uniforms are 1/2 in every draw
+  bool makes_last_draw = false;  // though no weight depends on it; not for a user's points
 };
 
 // A follower could fall into another panel than its leader.
@@ -39,7 +40,7 @@ inline int64_t panel_size(const Plan& plan) {
 
 constexpr int kMostBlocks = ghk_tuning::kDrawsAtOnce / kBlock;
 
-// As draw_block for each block, but without the last draw, which affects no weight.
+// As draw_block for each block, but as a rule without the last draw.
 void weigh_blocks(const Plan& plan, const Points& points, int64_t first, const Blocks& blocks,
                   Broad* log_weights);
 

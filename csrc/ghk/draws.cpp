@@ -268,14 +268,14 @@ Broad draw_block(const Plan& plan, const Points& points, int64_t first, Broad* z
 
 void weigh_blocks(const Plan& plan, const Points& points, int64_t first, const Blocks& blocks,
                   Broad* log_weights) {
+  const LastDraw last = blocks.makes_last_draw ? LastDraw::kMade : LastDraw::kSkipped;
   const auto draw = [&](Range panel, int64_t b, Weight& weight) {
     const Source source{points, first + b * kBlock, blocks.held_axes};
     const int64_t at = b * blocks.step;
     if (blocks.tape) {
-      draw_panel<true>(plan, source, panel, LastDraw::kSkipped, blocks.z + at, blocks.tape + at,
-                       weight);
+      draw_panel<true>(plan, source, panel, last, blocks.z + at, blocks.tape + at, weight);
     } else {
-      draw_panel<false>(plan, source, panel, LastDraw::kSkipped, blocks.z + at, nullptr, weight);
+      draw_panel<false>(plan, source, panel, last, blocks.z + at, nullptr, weight);
     }
     if (panel.end == plan.size) log_weights[b] = log_weight(plan, weight);
   };

@@ -3,30 +3,14 @@
 #include "ghk/estimator.h"
 
 #include "ghk/choice.h"
+#include "ghk/latent.h"
+#include "ghk/noise.h"
 #include "ghk/rare.h"
 #include "ghk/simulator.h"
 
 namespace tmn::TMN_TARGET {
 
 using namespace ghk_tuning;
-
-// The largest difference of two gradients in standard units, over the largest entry or 1.
-static double relative_change(const Gradient& a, const Gradient& b, Wanted compared) {
-  double change = 0, largest = 1;
-  const auto compare = [&](const double* x, const double* y, int64_t count, double unit) {
-    for (int64_t i = 0; i < count; ++i) {
-      change = max(unit * abs(x[i] - y[i]), change);
-      largest = max(unit * abs(x[i]), largest);
-    }
-  };
-  const int64_t m = a.second.size;
-  compare(a.at_low, b.at_low, m, 1);
-  compare(a.at_high, b.at_high, m, 1);
-  for (int64_t i = 0; i < m && compared == Wanted::kAll; ++i) {
-    compare(a.second[i], b.second[i], i + 1, 0.5);
-  }
-  return change / largest;
-}
 
 class Ghk::Solver {
  public:
@@ -35,14 +19,16 @@ class Ghk::Solver {
         request_(request),
         runtime_(runtime),
         chooser_(points, request_, runtime),
-        simulator_(points, runtime) {}
+        simulator_(points, runtime),
+        latent_(points, runtime) {}
 
   Estimate run(const Problem& problem, const Sites* sites, Gradient* gradient) {
-    const int64_t draws = request_.draws ? request_.draws : default_draws(problem.size());
+    const int64_t usual = request_.effort * default_draws(problem.size());
+    const int64_t draws = request_.draws ? request_.draws : usual;
     start(problem, chooser_.best(problem, sites, draws), gradient);
     const bool doubles = request_.rtol > 0 && !points_.is_table();
     Estimate estimate = doubles ? run_to_tolerance(draws) : run_fixed(draws);
-    if (gradient) differentiate(estimate, *gradient);
+    if (gradient) differentiate(problem, sites, estimate, *gradient);
     return estimate;
   }
 
@@ -56,7 +42,15 @@ class Ghk::Solver {
     extend(last.for_value);
     const Estimate estimate = settle();
     if (last.draws > last.for_value) extend(last.draws);
-    if (gradient) simulator_.give_gradient(*gradient);
+    if (!gradient) return estimate;
+    simulator_.give_gradient(*gradient);
+    if (last.latent == 0) return estimate;
+    if (latent_.follow(problem, *plan_)) {
+      latent_.extend(last.latent);
+      latent_.replace(*gradient);
+    } else {
+      noisy_ = true;
+    }
     return estimate;
   }
 
@@ -85,10 +79,11 @@ class Ghk::Solver {
   bool is_noisy() const { return noisy_; }
 
  private:
-  // The draws of each group so far, and how many of them the value is from.
+  // The draws of each group so far, how many of them the value is from, and those behind a
+  // latent gradient.
   struct Extent {
     Range groups = kFirstGroup;
-    int64_t draws = 0, for_value = 0;
+    int64_t draws = 0, for_value = 0, latent = 0;
   };
 
   void start(const Problem& problem, const Plan& plan, const Gradient* gradient) {
@@ -103,12 +98,10 @@ class Ghk::Solver {
 
   // Brings each group to so many draws.
   void extend(int64_t draws) {
-    if (judging_) simulator_.keep_half_of(draws * extent_.groups.size(), judged());
+    if (judging_) simulator_.keep_half_of(draws * extent_.groups.size());
     simulator_.add({extent_.draws, draws}, extent_.groups);
     extent_.draws = draws;
   }
-
-  Wanted judged() const { return plan_->size > kMostJudgedForSigma ? Wanted::kLimits : wanted_; }
 
   Estimate run_fixed(int64_t draws) {
     extend(draws);
@@ -144,26 +137,67 @@ class Ghk::Solver {
   // Near a singular matrix the integrand has steps, and their few draws carry the derivative.
   // Followers make kinks, not steps. Where some draws meet the steps, the gradient of half the
   // draws shows the noise.
-  void differentiate(const Estimate& estimate, Gradient& gradient) {
+  void differentiate(const Problem& problem, const Sites* sites, const Estimate& estimate,
+                     Gradient& gradient) {
     simulator_.give_gradient(gradient);
     // Far out, a step that the draws miss is small beside the gradient.
     const double sd = estimate.log_p > kFarLogP ? plan_->least_sd() : 0;
     noisy_ = sd > 0 && sd < kNoisySd;
     if (!judging_ || !(estimate.log_p > kDeepTail)) return;
-    const int64_t usual = max(simulator_.count(), default_draws(gradient.second.size));
-    const int64_t most = min(kMostSteadyRatio * usual, kMostSteadyWork / plan_->size);
-    while (true) {
-      simulator_.half_gradient(half_);
-      const double change = relative_change(gradient, half_, judged());
-      const double count = double(simulator_.count());
-      // How many times the draws it would take at least, as the noise falls no faster.
-      const double for_steps = sd > 0 ? kStepHits / (sd * count) : 0;
-      const double shortfall = max(for_steps, change / kSteadyChange);
-      noisy_ = for_steps > 1 || !(change < kNoisyChange);
-      if (shortfall <= 1 || !(count * max(2.0, shortfall) <= double(most))) return;
+    const Noise noise = pathwise_noise(problem, gradient);
+    if (take_latent(problem, sites, noise, gradient)) return;
+    const int64_t most = kMostSteadyWork / plan_->size;
+    steady(noise, {simulator_.count(), most}, sd, [&] {
       extend(2 * extent_.draws);
       simulator_.give_gradient(gradient);
+      return pathwise_noise(problem, gradient);
+    });
+  }
+
+  Noise pathwise_noise(const Problem& problem, const Gradient& gradient) {
+    simulator_.half_gradient(half_);
+    return Noise(problem, gradient, half_, wanted_ == Wanted::kAll, runtime_);
+  }
+
+  // Calls `redouble`, which gives the new noise, while that is too large and more draws may cure
+  // it. `sd` is that of the integrand's steps, or 0.
+  template <class F>
+  void steady(Noise noise, Range allowed, double sd, F redouble) {
+    const int64_t usual = max(allowed.begin, default_draws(plan_->size - plan_->extra));
+    const int64_t most = min(kMostSteadyRatio * usual, allowed.end);
+    for (int64_t draws = allowed.begin;; draws *= 2) {
+      // How many times the draws it would take at least, as the noise falls no faster.
+      const double for_steps = sd > 0 ? kStepHits / (sd * double(draws)) : 0;
+      const double shortfall = max(for_steps, noise.promised() / kSteadyChange);
+      noisy_ = for_steps > 1 || !(noise.promised() < kNoisyChange);
+      if (shortfall <= 1 || !(double(draws) * max(2.0, shortfall) <= double(most))) return;
+      noise = redouble();
     }
+  }
+
+  // Replaces a noisy pathwise gradient with that of latent.h, if this has clearly less noise.
+  bool take_latent(const Problem& problem, const Sites* sites, const Noise& pathwise,
+                   Gradient& gradient) {
+    const double least = kLeastEntrySum / double(problem.size());
+    const bool quiet =
+        pathwise.by_part(least) < kLatentChange && pathwise.promised() < kNoisyChange;
+    if (problem.size() < kLeastLatent || quiet) return false;
+    if (!latent_.start(problem, *plan_, sites, wanted_ == Wanted::kAll)) return false;
+    Gradient whole;
+    const auto redouble = [&] {
+      latent_.give_gradient(half_);
+      latent_.extend(2 * latent_.count());
+      latent_.give_gradient(whole);
+      return Noise(problem, whole, half_, wanted_ == Wanted::kAll, runtime_);
+    };
+    latent_.extend(simulator_.count() / 2);
+    const Noise noise = redouble();
+    if (!(kLatentMargin * noise.by_part(least) < pathwise.by_part(least))) return false;
+    const int64_t most = kMostLatentWork / (plan_->size * plan_->size);
+    steady(noise, {latent_.count(), most}, plan_->least_sd(), redouble);
+    extent_.latent = latent_.count();
+    latent_.replace(gradient);
+    return true;
   }
 
   // A bound on the error of `log_p`, which is from the mean of so many groups.
@@ -205,6 +239,7 @@ class Ghk::Solver {
   const Runtime& runtime_;
   Chooser chooser_;
   Simulator simulator_;
+  LatentGradient latent_;
   RareLimits rare_;
   const Plan* plan_ = nullptr;
   Wanted wanted_ = Wanted::kValue;

@@ -23,6 +23,7 @@ struct Request {
   bool second = false;    // with a gradient: sigma's too
   bool threaded = false;  // share the draws among the threads
   bool steady = false;    // with a gradient: measure its noise, and take more draws to lessen it
+  int64_t effort = 1;     // multiplies the default draws
 };
 
 // It keeps its memory between rows. The points and the runtime must outlive it.

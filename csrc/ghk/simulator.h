@@ -156,9 +156,8 @@ class Simulator {
   }
 
   // Keeps the sums as they stand once half of so many draws are in, for half_gradient.
-  void keep_half_of(int64_t count, Wanted wanted) {
+  void keep_half_of(int64_t count) {
     halfway_ = count / 2;
-    half_wanted_ = wanted;
     if (count_ >= halfway_) keep_half();
   }
 
@@ -218,7 +217,7 @@ class Simulator {
   }
 
   void give_gradient(Gradient& gradient) {
-    take_means(wanted_, means_);
+    take_means(means_);
     finish_gradient(*plan_, means_, runtime_, gradient);
   }
   void half_gradient(Gradient& gradient) { finish_gradient(*plan_, half_, runtime_, gradient); }
@@ -226,12 +225,12 @@ class Simulator {
  private:
   static constexpr int kGroups = ghk_tuning::kGroups, kMostPieces = 64;
 
-  void take_means(Wanted wanted, Adjoint& means) const {
-    means.reset(*plan_, wanted);
+  void take_means(Adjoint& means) const {
+    means.reset(*plan_, wanted_);
     if (total_.sum > 0) means.add(1 / total_.sum, total_.adjoint);
   }
   void keep_half() {
-    take_means(half_wanted_, half_);
+    take_means(half_);
     halfway_ = -1;
   }
 
@@ -249,7 +248,7 @@ class Simulator {
   const Points& points_;
   const Runtime& runtime_;
   const Plan* plan_ = nullptr;
-  Wanted wanted_ = Wanted::kValue, half_wanted_ = Wanted::kValue;
+  Wanted wanted_ = Wanted::kValue;
   int threads_ = 1;
   int64_t count_ = 0, halfway_ = -1;
   Tally total_;

@@ -121,13 +121,29 @@ constexpr double kSteadyChange = 7.5e-3, kNoisyChange = 1.5e-2;
 // Those draws are doubled while their number times the size stays within this, and to
 // at most this multiple. By hand.
 constexpr int64_t kMostSteadyWork = 1 << 21, kMostSteadyRatio = 16;
-// Above this size only the limits are judged: the step from the draws to sigma is too costly.
-constexpr int64_t kMostJudgedForSigma = 256;
 // The draws may all miss a step of the integrand below this conditional sd: with 1,024 draws the
 // gradient was off by 10% or more on one-factor matrices. For other numbers, their product counts.
 constexpr double kNoisySd = 0.04, kStepHits = 1024 * kNoisySd;
 // Below this log P, a step that the draws miss is small beside the gradient. A few draws do there,
 // if their largest possible weight is within the second share of log P. By hand.
 constexpr double kFarLogP = -1e4, kHarmlessShare = 1e-3;
+
+// The latent gradient.
+
+// It is tried from this size, below which the closed form mends a noisy gradient, and above this
+// change in any part of the pathwise one. Entries shrink with the size, so the largest counts as at
+// least the third number over that.
+constexpr int64_t kLeastLatent = 21;
+constexpr double kLatentChange = 4e-2, kLeastEntrySum = 10;
+// It must have so many times less noise, as the pathwise one is the better in sums. By hand.
+constexpr double kLatentMargin = 1.5;
+// Keeps the two totals apart where y's covariance is nearly a multiple of e's. By hand.
+constexpr double kTotalsRidge = 1e-6;
+// Its draws are doubled while their number times the squared size stays within this: some seconds.
+constexpr int64_t kMostLatentWork = int64_t{1} << 33;
+// The independent noise takes this share of what so many steps of the power method allow it. If
+// that is too much, it is cut by this ratio, so many times at most. By hand.
+constexpr double kNoiseShare = 0.99, kNoiseCut = 0.85;
+constexpr int kPowerSteps = 30, kMostNoiseCuts = 8;
 
 }  // namespace tmn::TMN_TARGET::ghk_tuning

@@ -42,7 +42,7 @@ class Simulation : public DenseSolver {
   static Request request_for(const BoxJob& job, Threads threads) {
     // Whoever names the number of draws gets that number.
     const bool minds_noise = job.closed_form == kNoisyRows || job.closed_form == kWarnOfNoisyRows;
-    const bool steady = minds_noise && job.ghk.draws == 0 && !job.paired;
+    const bool steady = minds_noise && job.ghk.draws == 0;
     return {.draws = job.ghk.draws,
             .max_draws = job.ghk.max_draws,
             .rtol = job.ghk.rtol,

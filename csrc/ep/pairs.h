@@ -55,9 +55,8 @@ class Pairs {
       sizes += own_sizes;
       overlaps += overlap(Layout::sum(own_sizes), cavities_[Cavities<Layout>::kOutside][i]);
     }
-    const Cell weighted = Layout::sum(kBoundOnTerms * sizes + kBoundOnFourths * fourths +
-                                      kBoundOnCoherence * coherence());
-    const Cell bound = weighted * sqrt(sqrt(min(weighted / kLinearBoundFrom, Cell(1))));
+    const Cell bound = Layout::sum(kBoundOnTerms * sizes + kBoundOnFourths * fourths +
+                                   kBoundOnCoherence * coherence());
     return {Layout::sum(total),
             Layout::entry(bound + overlaps) + kBoundOnTails * Layout::sum(tails)};
   }
@@ -117,8 +116,9 @@ class Pairs {
     return select(outside < kRareMass, size * min(size / outside, Cell(1)), 0);
   }
 
-  // The sum of |k4_i| u_i^2, for u_i the sum of R_ij^2 k3_j. It stands for the leading terms in
-  // triples, which add up where the skews agree in sign, as in a CDF, and cancel among labels.
+  // The sum of (k3_i u_i)^2 / v_i, for u_i the sum of R_ij^2 k3_j. It stands for the leading terms
+  // in triples and quadruples, which add up where the skews agree in sign, as in a CDF, and cancel
+  // among labels. The triples alone have k4_i for k3_i^2 / v_i, but that passes through 0.
   V coherence() const {
     V sum = 0;
     for (int64_t i = 0; i < cavities_.size; i += Layout::kStep) {
@@ -127,7 +127,8 @@ class Pairs {
         const V r = Layout::load(cavities_.coupling[j] + i);
         u = fma(r * r, V(cavities_.hermite[3][j]), u);
       }
-      sum = fma(abs(24.0 * hermite(4, i)), (6.0 * u) * (6.0 * u), sum);
+      const V term = 36.0 * hermite(3, i) * u;
+      sum += term * term / max(cavities_.load(Cavities<Layout>::kVariance, i), V(1e-300));
     }
     return sum;
   }

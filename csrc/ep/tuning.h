@@ -14,14 +14,10 @@ constexpr int64_t kMostAcrossRows = 48;
 constexpr int kMehlerOrder = 16;
 
 // The bound on the error that the correction leaves weighs the sizes of its terms, of their fourth
-// powers, and of the terms in triples. Fitted to cover 99% of 1,764 rows of 6 to 100
-// components: labels, ordinal cells and CDFs on factor, Wishart, autoregressive and kernel
-// matrices.
-constexpr double kBoundOnTerms = 0.05, kBoundOnFourths = 1;
-constexpr double kBoundOnCoherence = 0.01;
-// The error is of higher order than the terms, so below this the bound falls with their power 5
-// / 4. It then covered at least 99% of each of 24 families, in 1,290 rows with exact answers.
-constexpr double kLinearBoundFrom = 2.4e-3;
+// powers, and of the terms in triples. A regression of the 99th percentile on 2,370 rows of 6 to 48
+// components, from the families FITTED of oracles/tails.py. The last weight is then raised to
+// cover equal correlations of up to 0.99 under equal limits, where all terms add up.
+constexpr double kBoundOnTerms = 0.01, kBoundOnFourths = 1, kBoundOnCoherence = 0.07;
 // Where rare exceedances are highly correlated, the series has hardly begun to converge. The weight
 // of its last powers, and the mass below which an exceedance is rare: from 400 rows with limits 2.5
 // to 6 sd out.

@@ -12,10 +12,9 @@ constexpr Convergence kEpConvergence{2e-5, 200}, kAutoConvergence{2e-5, 15};
 constexpr Convergence kPairedConvergence{1e-10, 200};
 
 // The largest bound at which "auto" keeps EP's estimate. Measured on the rows behind that bound
-// (see ep/tuning.h) and on 4,000 rows of labels: each family's median error stays below 2e-4 up to
-// 25 components, the worst error kept is about half of this, and 98 in 100 rows of labels are kept.
+// (see ep/tuning.h): 99 in 100 errors kept are below 3e-3 for CDFs, and 2e-3 for other boxes.
 inline double ep_allowance(int64_t size) {
-  return 1.5e-3 + 1.5e-4 * double(min<int64_t>(size, 100));
+  return 2e-3 + 2e-4 * double(min<int64_t>(size, 100));
 }
 
 // The least error of an estimate that rests on a few draws: see ghk/tuning.h. A better estimate is

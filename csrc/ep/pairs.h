@@ -55,8 +55,9 @@ class Pairs {
       sizes += own_sizes;
       overlaps += overlap(Layout::sum(own_sizes), cavities_[Cavities<Layout>::kOutside][i]);
     }
-    const Cell bound = Layout::sum(kBoundOnTerms * sizes + kBoundOnFourths * fourths +
-                                   kBoundOnCoherence * coherence());
+    const Cell weighted = Layout::sum(kBoundOnTerms * sizes + kBoundOnFourths * fourths +
+                                      kBoundOnCoherence * coherence());
+    const Cell bound = weighted * sqrt(sqrt(min(weighted / kLinearBoundFrom, Cell(1))));
     return {Layout::sum(total),
             Layout::entry(bound + overlaps) + kBoundOnTails * Layout::sum(tails)};
   }
@@ -113,7 +114,8 @@ class Pairs {
   // The terms of a rare exceedance are its overlaps with the others, as in Bonferroni's second
   // bound. Once their `size` nears its own mass, the triples are as large.
   static TMN_INLINE Cell overlap(Cell size, Cell outside) {
-    return select(outside < kRareMass, size * min(size / outside, Cell(1)), 0);
+    const Cell weight = select(outside < kRareMass, Cell(1), Cell(kBoundOnUnlikely));
+    return select(outside < kUnlikelyMass, weight * size * min(size / outside, Cell(1)), 0);
   }
 
   // The sum of (k3_i u_i)^2 / v_i, for u_i the sum of R_ij^2 k3_j. It stands for the leading terms

@@ -18,10 +18,16 @@ constexpr int kMehlerOrder = 16;
 // components, from the families FITTED of oracles/tails.py. The last weight is then raised to
 // cover equal correlations of up to 0.99 under equal limits, where all terms add up.
 constexpr double kBoundOnTerms = 0.01, kBoundOnFourths = 1, kBoundOnCoherence = 0.07;
+// The error is of higher order than the terms, so below this the bound falls with their power
+// 5 / 4. Of 1e-4, 3e-4 and 1e-3, the largest that lost no coverage on those rows.
+constexpr double kLinearBoundFrom = 1e-3;
 // Where rare exceedances are highly correlated, the series has hardly begun to converge. The weight
 // of its last powers, and the mass below which an exceedance is rare: from 400 rows with limits 2.5
 // to 6 sd out.
 constexpr double kBoundOnTails = 30, kRareMass = 1e-3;
+// Up to this mass their overlaps count with this weight: the least that covers equal correlations
+// under limits 1.5 to 2.7 sd out.
+constexpr double kUnlikelyMass = 0.03, kBoundOnUnlikely = 0.35;
 
 // A site leaves at least this share of its cavity's variance, so that no covariance underflows.
 // The value changes by a term of this order.

@@ -77,6 +77,8 @@ class Ghk::Solver {
   }
 
   bool is_noisy() const { return noisy_; }
+  bool rests_on_few_draws() const { return few_; }
+  double rough_error() const { return rough_error_; }
 
  private:
   // The draws of each group so far, how many of them the value is from, and those behind a
@@ -143,9 +145,9 @@ class Ghk::Solver {
     // Far out, a step that the draws miss is small beside the gradient.
     const double sd = estimate.log_p > kFarLogP ? plan_->least_sd() : 0;
     noisy_ = sd > 0 && sd < kNoisySd;
-    if (!judging_ || !(estimate.log_p > kDeepTail)) return;
+    if (!judging_ || !(estimate.log_p > -kInf)) return;
     const Noise noise = pathwise_noise(problem, gradient);
-    if (take_latent(problem, sites, noise, gradient)) return;
+    if (estimate.log_p > kDeepTail && take_latent(problem, sites, noise, gradient)) return;
     const int64_t most = kMostSteadyWork / plan_->size;
     steady(noise, {simulator_.count(), most}, sd, [&] {
       extend(2 * extent_.draws);
@@ -226,11 +228,13 @@ class Ghk::Solver {
   Estimate settle() {
     extent_.for_value = extent_.draws;
     const double log_p = min(simulator_.log_mean(), 0.0);
+    const double effective = simulator_.effective_draws();
+    few_ = effective < min(kFewEffective, kFewShare * double(simulator_.count()));
+    rough_error_ = log_p > -kInf ? min(max(simulator_.last_change(), few_ / effective), 1.0) : 0;
     if (!(log_p > -kInf)) return {log_p, 0};
     Estimate estimate{log_p, round_off(log_p)};
-    const double few = min(kFewEffective, kFewShare * double(simulator_.count()));
     const bool harmless = log_p < kFarLogP && plan_->bound - log_p < -kHarmlessShare * log_p;
-    if (simulator_.effective_draws() < few && !harmless) estimate.doubts |= kFewDraws;
+    if (few_ && !harmless) estimate.doubts |= kFewDraws;
     return estimate;
   }
 
@@ -245,6 +249,8 @@ class Ghk::Solver {
   Wanted wanted_ = Wanted::kValue;
   Extent extent_;
   bool judging_ = false, noisy_ = false;  // of the gradient's noise
+  bool few_ = false;
+  double rough_error_ = 0;
   Gradient half_;
 };
 
@@ -262,5 +268,7 @@ Estimate Ghk::run_lattice(const Problem& problem, double safety, Gradient* gradi
   return solver_->run_lattice(problem, safety, gradient);
 }
 bool Ghk::is_noisy() const { return solver_->is_noisy(); }
+bool Ghk::rests_on_few_draws() const { return solver_->rests_on_few_draws(); }
+double Ghk::rough_error() const { return solver_->rough_error(); }
 
 }  // namespace tmn::TMN_TARGET

@@ -51,6 +51,11 @@ class Ghk {
   // Request::steady it knows only of steps that the draws may miss.
   bool is_noisy() const;
 
+  // Whether the last run's value rests on a few draws, even where that is harmless and no doubt.
+  bool rests_on_few_draws() const;
+  // A rough sd of that value's relative error, at no cost.
+  double rough_error() const;
+
  private:
   class Solver;
   Solver* solver_;

@@ -192,6 +192,7 @@ class Simulator {
         absorb(pieces[slot].tally, group(slot));
         count_ += range(slot).size();
         if (halfway_ >= 0 && count_ >= halfway_) keep_half();
+        if (first + slot == (count - 1) / 2) midway_ = log_mean();
       }
     }
   }
@@ -204,6 +205,9 @@ class Simulator {
   }
 
   double log_mean() const { return total_.level + log(total_.sum / double(count_)); }
+
+  // How far the second half of the last draws has moved that.
+  double last_change() const { return abs(log_mean() - midway_); }
 
   // The sd of the groups' sums over their mean, once all have as many draws.
   double group_sd() const {
@@ -251,6 +255,7 @@ class Simulator {
   Wanted wanted_ = Wanted::kValue;
   int threads_ = 1;
   int64_t count_ = 0, halfway_ = -1;
+  double midway_ = 0;
   Tally total_;
   Adjoint means_, half_;
   double groups_[kGroups];

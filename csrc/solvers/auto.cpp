@@ -73,8 +73,14 @@ void Cascade::propagate(DenseRow* rows, int count, double outside_rtol, bool* se
 void Cascade::simulate(DenseRow* rows, int count, int place) {
   const bool ep_serves = fitted_[place] && rows->estimate.error < kErrorOfFewDraws;
   simulation_.draw(rows, count, fitted_[place] ? sites_ + place : nullptr);
-  if (ep_serves && (rows->estimate.doubts & kFewDraws)) return ep_.solve(rows, count);
-  simulation_.mend_gradients(rows, count);
+  if (!ep_serves || !simulation_.rests_on_few_draws()) {
+    return simulation_.mend_gradients(rows, count);
+  }
+  ep_.solve(rows, count);
+  const double allowed = kAllowancesForGradient * ep_allowance(rows->problem->size());
+  if (rows->gradient && rows->estimate.error > allowed - kRoundOffShare * rows->estimate.log_p) {
+    rows->estimate.doubts |= kNoisyGradient;
+  }
 }
 
 void Cascade::solve(DenseRow* rows, int count) {

@@ -24,6 +24,7 @@ void Faces::Section::start(const DenseRow& row) {
 void Faces::Section::cut(const Section& whole, int64_t place, double sign) {
   problem = nullptr;
   share = 0;
+  noise = 0;
   if (!whole.problem || place >= whole.problem->size()) return;
   const Problem& from = *whole.problem;
   limit = sign < 0 ? from.x.low[place] : from.x.high[place];
@@ -88,6 +89,7 @@ bool Faces::integrate(const Section* wholes, int64_t place, double sign, Section
   solver_->solve(rows, count);
   for (int k = 0; k < count; ++k) {
     owners[k]->share = exp(owners[k]->log_density + rows[k].estimate.log_p);
+    owners[k]->noise = owners[k]->share * rows[k].estimate.error;
   }
   return parts[0].share > kNegligibleFace;
 }
@@ -97,6 +99,7 @@ void Faces::add_edges(DenseRow* rows, int64_t i, double sign) {
        ++place) {
     for (const double edge_sign : kSigns) {
       integrate(faces_, place, edge_sign, edges_);
+      variances_.second[i][faces_[0].components[place]] += edges_[0].noise * edges_[0].noise;
       for (int k = 0; k < count_; ++k) {
         if (!edges_[k].problem) continue;
         rows[k].gradient->second[i][faces_[k].components[place]] +=
@@ -106,7 +109,27 @@ void Faces::add_edges(DenseRow* rows, int64_t i, double sign) {
   }
 }
 
-void Faces::differentiate(DenseRow* rows, int count, Order order, DenseSolver& solver) {
+double Faces::relative_noise(const DenseRow& row, Order order) const {
+  const Gradient& found = *row.gradient;
+  const int64_t m = row.problem->size();
+  double largest = 1, variance = 0;
+  for (int64_t i = 0; i < m; ++i) {
+    largest = max(max(found.at_low[i], found.at_high[i]), largest);
+    variance = max(variances_.shift[i], variance);
+    if (order == Order::kFirst) continue;
+    double on_diagonal = 0;
+    for (int64_t j = 0; j < m; ++j) {
+      const double own = 0.25 * variances_.second[max(i, j)][min(i, j)], r = row.problem->r[i][j];
+      largest = max(0.5 * abs(found.second[i][j]), largest);
+      variance = max(own, variance);
+      on_diagonal += r * r * own;
+    }
+    variance = max(on_diagonal, variance);
+  }
+  return sqrt(variance) / largest;
+}
+
+double Faces::differentiate(DenseRow* rows, int count, Order order, DenseSolver& solver) {
   solver_ = &solver;
   count_ = count;
   const int64_t m = rows->problem->size();
@@ -114,9 +137,14 @@ void Faces::differentiate(DenseRow* rows, int count, Order order, DenseSolver& s
     rows_[k].start(rows[k]);
     rows[k].gradient->zeros(m);
   }
+  variances_.zeros(m);
   for (int64_t i = 0; i < m; ++i) {
     for (const double sign : kSigns) {
       const bool matters = integrate(rows_, i, sign, faces_);
+      if (const double variance = faces_[0].noise * faces_[0].noise; variance > 0) {
+        variances_.shift[i] += variance;
+        variances_.second[i][i] += variance * faces_[0].limit * faces_[0].limit;
+      }
       for (int k = 0; k < count; ++k) {
         if (!faces_[k].problem) continue;
         Gradient& out = *rows[k].gradient;
@@ -140,6 +168,7 @@ void Faces::differentiate(DenseRow* rows, int count, Order order, DenseSolver& s
       }
     }
   }
+  return relative_noise(*rows, order);
 }
 
 }  // namespace tmn::TMN_TARGET

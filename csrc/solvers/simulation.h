@@ -4,6 +4,7 @@
 #include "ghk/estimator.h"
 #include "problem/structure.h"
 #include "solvers/faces.h"
+#include "solvers/tuning.h"
 
 namespace tmn::TMN_TARGET {
 
@@ -29,20 +30,39 @@ class Simulation : public DenseSolver {
     if (!rows->gradient) return;
     // The pass for the values has warned of the draws already.
     for (int k = 0; k < count; ++k) rows[k].estimate.doubts = 0;
-    if (!(rows->estimate.log_p > kDeepTail)) return;
-    const bool noisy = ghk_.is_noisy();
-    if (job_.closed_form == kAllRows || (job_.closed_form == kNoisyRows && noisy)) {
-      faces_.differentiate(rows, count, job_.d_sigma.data ? Order::kSecond : Order::kFirst, *this);
-    } else if (job_.closed_form == kWarnOfNoisyRows && noisy) {
-      rows->estimate.doubts |= kNoisyGradient;
+    bool noisy = ghk_.is_noisy();
+    const bool closed = job_.closed_form == kAllRows || (job_.closed_form == kNoisyRows && noisy);
+    // In a deep tail the faces' logs have too few digits left.
+    if (closed && rows->estimate.log_p > kDeepTail) {
+      const Order order = job_.d_sigma.data ? Order::kSecond : Order::kFirst;
+      const double of_whole = ghk_.rough_error();  // every face is divided by P
+      noisy = !(of_whole + faces_.differentiate(rows, count, order, sections_) < kNoisyFaces);
     }
+    if (noisy && minds_noise(job_)) rows->estimate.doubts |= kNoisyGradient;
   }
 
+  bool rests_on_few_draws() const { return ghk_.rests_on_few_draws(); }
+
  private:
+  // The values of faces and edges, with rough errors.
+  struct Sections : DenseSolver {
+    explicit Sections(Simulation& whole) : whole(whole) {}
+    void solve(DenseRow* rows, int count) override {
+      for_each_pair(rows, count, [&](DenseRow* pair, int together) {
+        whole.draw(pair, together, nullptr);
+        pair->estimate.error = whole.ghk_.rough_error();
+      });
+    }
+    Simulation& whole;
+  };
+
+  static bool minds_noise(const BoxJob& job) {
+    return job.closed_form == kNoisyRows || job.closed_form == kWarnOfNoisyRows;
+  }
+
   static Request request_for(const BoxJob& job, Threads threads) {
     // Whoever names the number of draws gets that number.
-    const bool minds_noise = job.closed_form == kNoisyRows || job.closed_form == kWarnOfNoisyRows;
-    const bool steady = minds_noise && job.ghk.draws == 0;
+    const bool steady = minds_noise(job) && job.ghk.draws == 0;
     return {.draws = job.ghk.draws,
             .max_draws = job.ghk.max_draws,
             .rtol = job.ghk.rtol,
@@ -57,6 +77,7 @@ class Simulation : public DenseSolver {
   const BoxJob& job_;
   Ghk ghk_;
   Faces faces_;
+  Sections sections_{*this};
 };
 
 }  // namespace tmn::TMN_TARGET

@@ -13,13 +13,18 @@ constexpr Convergence kPairedConvergence{1e-10, 200};
 
 // The largest bound at which "auto" keeps EP's estimate. Measured on the rows behind that bound
 // (see ep/tuning.h): 99 in 100 errors kept are below 3e-3 for CDFs, and 2e-3 for other boxes.
-inline double ep_allowance(int64_t size) {
-  return 2e-3 + 2e-4 * double(min<int64_t>(size, 100));
-}
+inline double ep_allowance(int64_t size) { return 2e-3 + 2e-4 * double(min<int64_t>(size, 100)); }
 
 // The least error of an estimate that rests on a few draws: see ghk/tuning.h. A better estimate is
 // kept whatever EP's bound: on wild rows its gradient had a tenth of the error of EP's.
 constexpr double kErrorOfFewDraws = 0.2;
+
+// EP's gradient is then in doubt above so many allowances, and this share of log P. By hand.
+constexpr double kAllowancesForGradient = 10, kRoundOffShare = 1e-6;
+
+// A closed-form gradient is in doubt above this sd, relative to its largest entry or 1: the error
+// that the manual allows.
+constexpr double kNoisyFaces = 2e-2;
 
 // With a common factor that leaves less than this share of the total correlation, GHK is right to
 // about the second number. Measured on equal correlations, of 16 to 512 components.

@@ -22,13 +22,12 @@ class Ghk::Solver {
         simulator_(points, runtime),
         latent_(points, runtime) {}
 
-  Estimate run(const Problem& problem, const Sites* sites, Gradient* gradient) {
-    const int64_t usual = request_.effort * default_draws(problem.size());
-    const int64_t draws = request_.draws ? request_.draws : usual;
+  Estimate run(const Problem& problem, const Sites* sites, Gradient* gradient, bool careful) {
+    const int64_t draws = request_.draws ? request_.draws : default_draws(problem.size());
     start(problem, chooser_.best(problem, sites, draws), gradient);
     const bool doubles = request_.rtol > 0 && !points_.is_table();
     Estimate estimate = doubles ? run_to_tolerance(draws) : run_fixed(draws);
-    if (gradient) differentiate(problem, sites, estimate, *gradient);
+    if (gradient) differentiate(problem, sites, estimate, careful, *gradient);
     return estimate;
   }
 
@@ -140,39 +139,47 @@ class Ghk::Solver {
   // Followers make kinks, not steps. Where some draws meet the steps, the gradient of half the
   // draws shows the noise.
   void differentiate(const Problem& problem, const Sites* sites, const Estimate& estimate,
-                     Gradient& gradient) {
+                     bool careful, Gradient& gradient) {
     simulator_.give_gradient(gradient);
     // Far out, a step that the draws miss is small beside the gradient.
     const double sd = estimate.log_p > kFarLogP ? plan_->least_sd() : 0;
     noisy_ = sd > 0 && sd < kNoisySd;
     if (!judging_ || !(estimate.log_p > -kInf)) return;
-    const Noise noise = pathwise_noise(problem, gradient);
-    if (estimate.log_p > kDeepTail && take_latent(problem, sites, noise, gradient)) return;
-    const int64_t most = kMostSteadyWork / plan_->size;
-    steady(noise, {simulator_.count(), most}, sd, [&] {
-      extend(2 * extent_.draws);
+    const auto measure = [&] {
+      simulator_.half_gradient(half_);
+      return Noise(problem, gradient, half_, wanted_ == Wanted::kAll, runtime_);
+    };
+    const auto multiply = [&](int64_t ratio) {
+      extend(ratio * extent_.draws);
       simulator_.give_gradient(gradient);
-      return pathwise_noise(problem, gradient);
-    });
-  }
-
-  Noise pathwise_noise(const Problem& problem, const Gradient& gradient) {
-    simulator_.half_gradient(half_);
-    return Noise(problem, gradient, half_, wanted_ == Wanted::kAll, runtime_);
+      return measure();
+    };
+    Noise noise = measure();
+    const int64_t ratio = careful ? careful_ratio(problem.size()) : 1;
+    if (ratio > 1 && noise.promised() > kCarefulChange) noise = multiply(ratio);
+    if (estimate.log_p > kDeepTail && take_latent(problem, sites, noise, gradient)) return;
+    steady(noise, {simulator_.count(), kMostSteadyWork / plan_->size}, sd,
+           [&] { return multiply(2); });
   }
 
   // Calls `redouble`, which gives the new noise, while that is too large and more draws may cure
   // it. `sd` is that of the integrand's steps, or 0.
   template <class F>
   void steady(Noise noise, Range allowed, double sd, F redouble) {
-    const int64_t usual = max(allowed.begin, default_draws(plan_->size - plan_->extra));
-    const int64_t most = min(kMostSteadyRatio * usual, allowed.end);
+    const int64_t m = plan_->size - plan_->extra;
+    const int64_t most = kMostSteadyRatio * max(allowed.begin, default_draws(m));
+    // Where no closed form stands by, more work is better than a warning.
+    const int64_t last_resort = m < kLeastLatent ? 0 : min(kMostLatentWork / (m * m), most);
     for (int64_t draws = allowed.begin;; draws *= 2) {
-      // How many times the draws it would take at least, as the noise falls no faster.
       const double for_steps = sd > 0 ? kStepHits / (sd * double(draws)) : 0;
-      const double shortfall = max(for_steps, noise.promised() / kSteadyChange);
+      // It takes at least `shortfall` times the draws, as the noise falls no faster.
+      const auto worth_it = [&](double goal, int64_t budget) {
+        const double shortfall = max(for_steps, noise.promised() / goal);
+        return shortfall > 1 && double(draws) * max(2.0, shortfall) <= double(budget);
+      };
       noisy_ = for_steps > 1 || !(noise.promised() < kNoisyChange);
-      if (shortfall <= 1 || !(double(draws) * max(2.0, shortfall) <= double(most))) return;
+      if (!worth_it(kSteadyChange, min(most, allowed.end)) && !worth_it(kNoisyChange, last_resort))
+        return;
       noise = redouble();
     }
   }
@@ -258,8 +265,8 @@ Ghk::Ghk(const Points& points, const Request& request, const Runtime& runtime)
     : solver_(new Solver(points, request, runtime)) {}
 Ghk::~Ghk() { delete solver_; }
 
-Estimate Ghk::run(const Problem& problem, const Sites* sites, Gradient* gradient) {
-  return solver_->run(problem, sites, gradient);
+Estimate Ghk::run(const Problem& problem, const Sites* sites, Gradient* gradient, bool careful) {
+  return solver_->run(problem, sites, gradient, careful);
 }
 Estimate Ghk::run_nearby(const Problem& problem, Gradient* gradient) {
   return solver_->run_nearby(problem, gradient);

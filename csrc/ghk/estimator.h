@@ -23,7 +23,6 @@ struct Request {
   bool second = false;    // with a gradient: sigma's too
   bool threaded = false;  // share the draws among the threads
   bool steady = false;    // with a gradient: measure its noise, and take more draws to lessen it
-  int64_t effort = 1;     // multiplies the default draws
 };
 
 // It keeps its memory between rows. The points and the runtime must outlive it.
@@ -35,10 +34,11 @@ class Ghk {
 
   // On Sobol points or the user's own. `gradient` may be null.
   Estimate run(const Problem& problem, Gradient* gradient) {
-    return run(problem, nullptr, gradient);
+    return run(problem, nullptr, gradient, false);
   }
-  // The same with sites that are at hand, which spares fitting them if a guide is tried.
-  Estimate run(const Problem& problem, const Sites* sites, Gradient* gradient);
+  // The same with sites that are at hand, which spares fitting them if a guide is tried. With
+  // Request::steady, `careful` gives the gradient more draws, for a second derivative.
+  Estimate run(const Problem& problem, const Sites* sites, Gradient* gradient, bool careful);
 
   // A slightly moved problem under the last run's order, common factor, tilt or sites, and draws.
   // Its results differ smoothly from that run's.

@@ -12,6 +12,7 @@ struct DenseRow {
   // difference of their gradients is smooth.
   bool nearby;
   Estimate estimate;
+  const double* inverse_sd = nullptr;  // the units of a row that the caller gave
 };
 
 // body(first, together) for each row with the one that is nearby it, if there is one.

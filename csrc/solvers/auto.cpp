@@ -41,8 +41,14 @@ Cascade::Cascade(const BoxJob& job, const Points& points, Threads threads, const
           runtime),
       simulation_(job, points, threads, runtime) {}
 
-bool Cascade::settles(const DenseRow& row, double outside_rtol) {
+bool Cascade::settles(const DenseRow* rows, bool paired, double outside_rtol) {
+  const DenseRow& row = *rows;
   if (!is_accurate(row, outside_rtol)) return false;
+  const int64_t m = row.problem->size();
+  const bool marginal = row.estimate.error > kCarefulAllowance * ep_allowance(m);
+  if (paired && marginal && m <= kMostWithCarefulAllowance && gains_from_care(rows, runtime_)) {
+    return false;
+  }
   if (row.estimate.error < kErrorWithFactor || !is_aligned_orthant(*row.problem)) return true;
   return !common_factor_.extend(*row.problem, runtime_) ||
          common_factor_.share_left() > kMostLeftByFactor;
@@ -59,7 +65,9 @@ void Cascade::propagate(DenseRow* rows, int count, double outside_rtol, bool* se
     ep_.estimate(trials, together);
     for (int k = 0; k < together; ++k) {
       const int place = first + k;
-      settled[place] = rows[place].nearby ? settled[place - 1] : settles(trials[k], outside_rtol);
+      const bool paired = k + 1 < together && trials[k + 1].nearby;
+      settled[place] =
+          rows[place].nearby ? settled[place - 1] : settles(trials + k, paired, outside_rtol);
       if (settled[place]) continue;
       trials[k].gradient = nullptr;
       fitted_[place] = !trials[k].estimate.doubts;

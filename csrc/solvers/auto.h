@@ -30,7 +30,7 @@ class Cascade : public DenseSolver {
   void simulate(DenseRow* rows, int count, int place);
 
  private:
-  bool settles(const DenseRow& row, double outside_rtol);
+  bool settles(const DenseRow* rows, bool paired, double outside_rtol);
 
   const BoxJob& job_;
   const Runtime& runtime_;

@@ -3,6 +3,7 @@
 
 #include "ghk/estimator.h"
 #include "problem/structure.h"
+#include "solvers/direction.h"
 #include "solvers/faces.h"
 #include "solvers/tuning.h"
 
@@ -11,7 +12,7 @@ namespace tmn::TMN_TARGET {
 class Simulation : public DenseSolver {
  public:
   Simulation(const BoxJob& job, const Points& points, Threads threads, const Runtime& runtime)
-      : job_(job), ghk_(points, request_for(job, threads), runtime) {}
+      : job_(job), runtime_(runtime), ghk_(points, request_for(job, threads), runtime) {}
 
   void solve(DenseRow* rows, int count) override {
     for_each_pair(rows, count, [&](DenseRow* pair, int together) {
@@ -22,7 +23,8 @@ class Simulation : public DenseSolver {
 
   // The same in two steps, for one row or one with the row nearby it. `sites` may be null.
   void draw(DenseRow* rows, int count, const Sites* sites) {
-    rows[0].estimate = ghk_.run(*rows[0].problem, sites, rows[0].gradient);
+    const bool careful = count == 2 && gains_from_care(rows, runtime_);
+    rows[0].estimate = ghk_.run(*rows[0].problem, sites, rows[0].gradient, careful);
     if (count == 2) rows[1].estimate = ghk_.run_nearby(*rows[1].problem, rows[1].gradient);
   }
 
@@ -75,6 +77,7 @@ class Simulation : public DenseSolver {
   }
 
   const BoxJob& job_;
+  const Runtime& runtime_;
   Ghk ghk_;
   Faces faces_;
   Sections sections_{*this};

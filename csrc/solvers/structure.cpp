@@ -59,6 +59,7 @@ class DenseRows final : public RowSolver {
       const bool nearby = row->nearby && filled && owners[filled - 1] == row - 1;
       group[filled] = {
           &reader.problem, wants_gradients(job_) ? gradients_ + filled : nullptr, nearby, {}};
+      group[filled].inverse_sd = reader.inverse_sd;
       owners[filled] = row;
       ++filled;
     }

@@ -15,6 +15,14 @@ constexpr Convergence kPairedConvergence{1e-10, 200};
 // (see ep/tuning.h): 99 in 100 errors kept are below 3e-3 for CDFs, and 2e-3 for other boxes.
 inline double ep_allowance(int64_t size) { return 2e-3 + 2e-4 * double(min<int64_t>(size, 100)); }
 
+// A direction scales sigma if the squared sum of its eigenvalues is this share of the sum of their
+// squares: 1 or more for a variance, and near 0 for a loading. By hand.
+constexpr double kLeastScaling = 0.25;
+// Second derivatives that gain from care keep EP up to this share of the allowance. On the rows of
+// oracles/panels.py that took the worst error from 3.2% to 1.7%. Larger rows did not need it.
+constexpr double kCarefulAllowance = 0.5;
+constexpr int64_t kMostWithCarefulAllowance = 32;
+
 // The least error of an estimate that rests on a few draws: see ghk/tuning.h. A better estimate is
 // kept whatever EP's bound: on wild rows its gradient had a tenth of the error of EP's.
 constexpr double kErrorOfFewDraws = 0.2;

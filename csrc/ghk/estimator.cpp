@@ -113,7 +113,9 @@ class Ghk::Solver {
     const double error = error_of_mean(1, estimate.log_p);
     if (request_.rtol > 0 && !meets(estimate.log_p, error, request_.rtol))
       estimate.doubts |= kDrawsRanOut;
-    estimate.error += error;
+    // Behind a step of the integrand lies a mass that the normal laws of rare.h can miss.
+    const double sd = plan_->least_sd();
+    estimate.error += sd > 0 && sd < kNoisySd ? max(error, 1 / double(simulator_.count())) : error;
     return estimate;
   }
 

@@ -114,15 +114,15 @@ def test_the_bound_covers_the_round_off_of_a_nearly_singular_tail(seed):
 
 
 @pytest.mark.parametrize(
-    ("m", "seeds"), [(6, [50310]), (7, [4118]), (8, [6042, 50456, 50800]), (10, [1718, 50782])]
+    ("m", "seeds"),
+    [(6, [50310, 62760]), (7, [4118]), (8, [6042, 50456, 50800]), (10, [1718, 50782])],
 )
 def test_tails_with_thin_layers_or_released_sites_are_consistent(m, seeds):
     assert list(search_wild.search(seeds, m)) == []
 
 
-@pytest.mark.xfail(strict=True, reason="a simulated gradient is noisy, and does not warn")
 @pytest.mark.filterwarnings("ignore::torchmnorm.AccuracyWarning")
-@pytest.mark.parametrize(("seed", "m"), [(1778, 10), (1380, 12)])
+@pytest.mark.parametrize(("seed", "m"), [(1778, 10), (1380, 12), (61887, 10), (52905, 9)])
 def test_noisy_gradients_of_large_rows_are_reported(seed, m):
     assert all(finding.doubtful for finding in search_wild.search([seed], m))
 

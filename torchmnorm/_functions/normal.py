@@ -158,6 +158,8 @@ def pmnorm_info(
 ) -> ProbabilityInfo:
     """`pmnorm` with ``return_error``, which tells of each row and gives no `AccuracyWarning`.
 
+    A backward pass still warns of a gradient that is in doubt.
+
     Returns:
         Four tensors of the broadcast batch shape: the ``value``, the bound on its ``error``, the
         `Rule` of the ``method`` that computed it, and whether it is ``doubtful``, which means that

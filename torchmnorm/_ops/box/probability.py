@@ -49,17 +49,18 @@ class BoxProbability(BoxOperator):
             return (value,)
         return value, doubles(value, *value.shape, 3 * self.error)
 
-    def kernel(self, plan: Plan, n: int, *rest: Any) -> Report | None:
-        """`rest` are the kernel's arguments from `value` on."""
+    def kernel(self, plan: Plan, n: int, value: Tensor | None, *rest: Any) -> Report | None:
+        """`rest` are the kernel's arguments after `value`, which is None for gradients."""
         vectors = self.lower, self.upper, self.mean, self.delta, self.df
         matrices, wishes = (self.sigma, contiguous(self.index)), (self.log, self.complement)
         statuses = run_kernel(
-            "box", n, *vectors, *matrices, *plan.arguments, *wishes, self.precise, *rest
+            "box", n, *vectors, *matrices, *plan.arguments, *wishes, self.precise, value, *rest
         )
         if statuses is None:
             return None
         report = Report(statuses)
-        if self.warn:
+        # No result tells of a doubtful gradient, so that always warns.
+        if self.warn or value is None:
             self.announce(report)
         else:
             report.raise_fault(self.as_rows().arguments())

@@ -129,7 +129,16 @@ def test_auto_leaves_the_pathwise_gradient_near_a_singular_matrix(log):
 
 def test_auto_warns_where_the_closed_form_would_be_too_slow():
     with pytest.warns(RuntimeWarning, match="nearly singular"):
-        tm.pmnorm_grad(None, 0, None, equicorrelated(21, 0.9999))
+        tm.pmnorm_grad(None, 0, None, equicorrelated(21, 0.99999))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("rho", [0.999, 0.9999])
+def test_auto_takes_more_draws_before_it_warns(rho):
+    loadings, diag = np.full((21, 1), rho**0.5), np.full(21, 1 - rho)
+    expected = oracle.factor(np.full(21, -INF), np.zeros(21), loadings, diag)["d_sigma"]
+    found = tm.pmnorm_grad(None, 0, None, equicorrelated(21, rho), log=True).sigma.numpy()
+    assert abs(found - expected).max() < 2e-2 * abs(expected).max()
 
 
 def test_auto_drops_unbounded_components_row_by_row():

@@ -107,7 +107,8 @@ class Ghk::Solver {
   Estimate run_fixed(int64_t draws) {
     extend(draws);
     Estimate estimate = settle();
-    if (wanted_ != Wanted::kValue || !(request_.error || request_.rtol > 0)) return estimate;
+    const bool bounds = request_.error || request_.rtol > 0 || (request_.wary && is_suspect());
+    if (wanted_ != Wanted::kValue || !bounds) return estimate;
     rare_.survey(*plan_, points_);
     simulator_.add({0, draws}, kLaterGroups);
     const double error = error_of_mean(1, estimate.log_p);
@@ -117,6 +118,13 @@ class Ghk::Solver {
     const double sd = plan_->least_sd();
     estimate.error += sd > 0 && sd < kNoisySd ? max(error, 1 / double(simulator_.count())) : error;
     return estimate;
+  }
+
+  // By the error that independent draws with these weights would have.
+  bool is_suspect() const {
+    const double draws = double(simulator_.count()), effective = simulator_.effective_draws();
+    const double sd = suspect_sd(plan_->size);
+    return draws < kLeastTellingDraws || 1 / effective - 1 / draws > sd * sd;
   }
 
   // Every group counts towards the estimate. Only a power of two is a whole net.

@@ -20,6 +20,7 @@ struct Request {
   Ordering ordering = kOrderMean;
   bool tilt = true;       // adapt the draws to the row
   bool error = false;     // bound the error, which takes the draws again under other shifts
+  bool wary = false;      // do that anyway where the weights suggest a large error
   bool second = false;    // with a gradient: sigma's too
   bool threaded = false;  // share the draws among the threads
   bool steady = false;    // with a gradient: measure its noise, and take more draws to lessen it

@@ -101,7 +101,12 @@ constexpr double kDominatedError = 3;
 // Its error is then 0.2 or more. By hand.
 constexpr double kFewEffective = 20, kFewShare = 1. / 16;
 
-// Rare exceedances. By hand; tests/test_ghk_errors.py measures how often the bound covers.
+// A wary run takes the bound where independent draws would have this sd, which is half the bound
+// that a named method warns of, or where the draws are too few to tell.
+constexpr double suspect_sd(int64_t m) { return 0.05 + 5e-4 * double(m); }
+constexpr double kLeastTellingDraws = 16;
+
+// Rare exceedances. By hand; tests/methods/test_ghk_errors.py measures how often the bound covers.
 
 // n draws all miss a mass of this over n with probability exp(-5), or 0.7%.
 constexpr double kMostHidden = 5;

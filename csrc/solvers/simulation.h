@@ -71,6 +71,7 @@ class Simulation : public DenseSolver {
             .ordering = job.ghk.ordering,
             .tilt = job.ghk.tilt,
             .error = job.error != nullptr,
+            .wary = job.solver == kGhk && !wants_gradients(job),
             .second = job.d_sigma.data != nullptr,
             .threaded = threads == Threads::kShared,
             .steady = steady};

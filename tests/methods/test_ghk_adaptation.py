@@ -1,5 +1,7 @@
 """GHK's tilt and guide, on the rows that need them."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -129,12 +131,13 @@ def test_hessian_keeps_the_plan(kind):
 
 
 @pytest.mark.kernels
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("m", [6, 9, 12])
 def test_wild_rows_keep_to_their_bounds_and_symmetries(m):
     for seed in range(12):
         row = families.wild(seed, m)
-        found = tm.pmnorm_grad(**row, log=True, method=tm.GHK(gradient="pathwise"))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", tm.AccuracyWarning)
+            found = tm.pmnorm_grad(**row, log=True, method=tm.GHK(gradient="pathwise"))
         # With eigenvalues down to 1e-12, rounding leaves four digits.
         least, most = exact.bracket(**row)
         assert least * (1 + 1e-4) < found.value < most * (1 - 1e-4)

@@ -138,8 +138,8 @@ def test_auto_keeps_ep_where_the_draws_do_worse():
     assert error < 0.2 and abs(value - drawn) < 0.2
 
 
-CANCELS = [
-    pytest.mark.xfail(strict=True, reason="the closed form cancels below log P = -1e6"),
+ROUNDS = [
+    pytest.mark.xfail(strict=True, reason="round-off below log P = -1e10, of which it warns"),
     pytest.mark.filterwarnings("ignore::torchmnorm.AccuracyWarning"),
 ]
 
@@ -151,7 +151,10 @@ CANCELS = [
         (3, range(20)),
         (4, [392, 1297, 1, 6]),
         (5, [22, 64, 68]),
-        *(pytest.param(m, [seed], marks=CANCELS) for m, seed in [(2, 13), (3, 22), (4, 9)]),
+        # Each of these has a row below log P = -1e6.
+        pytest.param(2, [13], marks=ROUNDS),
+        (3, [22]),
+        (4, [1, 9]),
     ],
 )
 def test_second_derivatives_are_the_slopes_of_the_first(m, seeds):
@@ -170,17 +173,18 @@ def test_second_derivatives_are_the_slopes_of_the_first(m, seeds):
         assert search_wild.relative_gap([expected], [found]).max() < 1e-2
 
 
-def test_only_second_derivatives_warn_in_a_deep_tail():
+def test_only_second_derivatives_in_sigma_warn_in_a_deep_tail():
     lower, upper, mean, sigma = search_wild.wild_rows([0, 9], 4)
 
-    def log_p(mean):
+    def log_p(mean, sigma=sigma):
         return tm.pmnorm(lower, upper, mean, sigma, log=True).sum()
 
     with warnings.catch_warnings():
         warnings.simplefilter("error", tm.AccuracyWarning)
         close(torch.func.jacfwd(log_p)(mean), torch.func.grad(log_p)(mean))
-    with pytest.warns(tm.AccuracyWarning, match="in row 1, where its second"):
         torch.autograd.functional.hessian(log_p, mean)
+    with pytest.warns(tm.AccuracyWarning, match="in row 1, where higher"):
+        torch.autograd.functional.vhp(lambda sigma: log_p(mean, sigma), sigma, sigma)
 
 
 @pytest.mark.filterwarnings("ignore::torchmnorm.AccuracyWarning")

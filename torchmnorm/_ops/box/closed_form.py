@@ -22,10 +22,10 @@ if TYPE_CHECKING:
 
 # The next derivatives are differences of terms that are |log P| times larger, and carry the
 # round-off of log P. Near a singular matrix they were measured to be off by a few percent here.
-_DEEPEST = -1e6
+DEEPEST = -1e6
 _TOO_DEEP = (
-    "log P is below -1e6 in row {row}, where its second and higher derivatives may be far off. Its "
-    "gradient is right, so take first-order steps until the box is nearer"
+    "log P is below -1e6 in row {row}, where higher derivatives, and second ones in sigma, may be "
+    "far off. Its gradient is right, so take first-order steps until the box is nearer"
 )
 
 
@@ -49,7 +49,7 @@ def closed_form(box: BoxProbability, sigma: Tensor, *, with_sigma: bool) -> dict
     dense = dataclasses.replace(box, sigma=sigma, kind=KINDS["DENSE"], bits=TRUSTED, method=method)
     dense = dataclasses.replace(dense, log=True, validate=False, error=False, precise=True)
     log_p = dense.call()[0] if box.log else mean.new_zeros(n)
-    warn_of_rows((log_p < _DEEPEST) & (log_p > -math.inf), _TOO_DEEP)
+    warn_of_rows((log_p < DEEPEST) & (log_p > -math.inf), _TOO_DEEP)
 
     def log_box(
         lower: Tensor, upper: Tensor, mean: Tensor, sigma: Tensor, index: Tensor | None

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchmnorm._runtime.checks import warn_of_rows
 from torchmnorm._runtime.operator import Direction, Gradients
 from torchmnorm._runtime.rows import by_row, sum_like, symmetric
 
@@ -23,6 +24,15 @@ if TYPE_CHECKING:
 # The step, in conditional sds. It balances the truncation error, h^2, against the 1e-11 to which
 # gradients are smooth.
 _STEP = 2e-4
+# In a tail the gradient and its round-off grow with the root of -log P, and its slope in the mean
+# does not. So from this depth a shift's step grows too, up to a tenth of an sd.
+_SHALLOW, _MOST_GROWTH = 400.0, 500.0
+# Below this log P even such a step was measured to be off by some percent.
+_DEEPEST = -1e10
+_TOO_DEEP = (
+    "log P is below -1e10 in row {row}, where its second derivatives may be far off. Its gradient "
+    "is right, so take first-order steps until the box is nearer"
+)
 _ABSENT = {"lower": -math.inf, "upper": math.inf, "mean": 0.0}
 
 
@@ -33,17 +43,18 @@ def every_row(box: BoxProbability) -> list[Tensor]:
     return [box.sigma.new_full(shape, fill) if x is None else x.expand(shape) for x, fill in given]
 
 
-def _step_sizes(box: BoxProbability, x: Direction, t: Direction) -> Tensor:
+def _step_sizes(box: BoxProbability, x: Direction, t: Direction, log_p: Tensor) -> Tensor:
     """For each row, the power of two that moves it by about _STEP."""
     inverse_sd, strain = (by_row(v, box.index) for v in box.unpacked().sensitivity(t["sigma"]))
+    growth = (log_p.nan_to_num(0, 0, 0) / -_SHALLOW).clamp(min=1).sqrt().clamp(max=_MOST_GROWTH)
     width = x["upper"] - x["lower"]
-    shift = (t["lower"].abs() + t["upper"].abs() + t["mean"].abs()) * inverse_sd
+    shift = (t["lower"].abs() + t["upper"].abs() + t["mean"].abs()) * (inverse_sd / growth[:, None])
     stretch = torch.where(width > 0, (t["upper"] - t["lower"]).abs() / width, 0)
     reach = torch.maximum(torch.maximum(shift, stretch), strain).amax(1)
     return torch.where(reach > 0, (_STEP / reach).log2().round().exp2(), 1)
 
 
-def _pairs(box: BoxProbability, direction: Direction) -> tuple[Direction, Tensor]:
+def _pairs(box: BoxProbability, direction: Direction, log_p: Tensor) -> tuple[Direction, Tensor]:
     """Each row moved forwards and backwards, one after the other, and its step."""
     x = dict(zip(_ABSENT, every_row(box), strict=True)) | {"sigma": box.sigma}
     t = {name: direction.get(name, torch.zeros_like(x[name])) for name in x}
@@ -53,7 +64,7 @@ def _pairs(box: BoxProbability, direction: Direction) -> tuple[Direction, Tensor
     for name in ("lower", "upper"):
         # The tangent of an infinite limit may be NaN, and log P has no slope at a flat box.
         t[name] = torch.where(x[name].isinf() | (flat & box.log), 0, t[name])
-    step = _step_sizes(box, x, t)[:, None]
+    step = _step_sizes(box, x, t, log_p)[:, None]
     # P's derivatives at a flat box are those of a thin one, whose limits must not cross.
     opening = 2 * step * (t["lower"].abs() + t["upper"].abs())
     x["upper"] = torch.where(flat, x["upper"] + opening, x["upper"])
@@ -66,10 +77,12 @@ def _pairs(box: BoxProbability, direction: Direction) -> tuple[Direction, Tensor
 
 @torch.no_grad()
 def curvature(
-    box: BoxProbability, weight: Tensor, direction: Direction, wanted: list[str]
+    box: BoxProbability, weight: Tensor, known: Tensor, direction: Direction, wanted: list[str]
 ) -> Gradients:
     """The Hessian of `sum(weight * value)` times the direction, in the shapes of the `wanted`."""
-    moved, step = _pairs(box, direction)
+    log_p = known if box.log else torch.zeros_like(known)
+    warn_of_rows((log_p < _DEEPEST) & (log_p > -math.inf), _TOO_DEEP)
+    moved, step = _pairs(box, direction, log_p)
     outputs: Any = [torch.empty_like(moved[x]) if x in wanted else None for x in box.differentiable]
     weights = torch.stack([weight, -weight], 1) * (0.5 / step[:, None])
     pairs = dataclasses.replace(box.changed(moved), index=None, validate=False)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmnorm._ops.box.arguments import BoxOperator, Plan
-from torchmnorm._ops.box.closed_form import check_size, closed_form
+from torchmnorm._ops.box.closed_form import DEEPEST, check_size, closed_form
 from torchmnorm._ops.box.differences import curvature
 from torchmnorm._ops.box.scale import log_mixture
 from torchmnorm._runtime.derivatives import along
@@ -88,9 +88,21 @@ class BoxProbability(BoxOperator):
         m = self.sigma.shape[1]
         most = MAX_CLOSED_FORM if self.is_written_out else AUTO_QUADRATURE
         exact = m <= most and self.decoded_method()._is_exact(m)
-        if len(directions) == 1 and self.df is None and not exact:
-            return curvature(self, weight, directions[0], wanted)
-        return super().differentiate(weight, known, directions, wanted)
+        if len(directions) != 1 or self.df is not None:
+            return super().differentiate(weight, known, directions, wanted)
+        # The closed form cancels in a deep tail, where a shift can take a long step instead.
+        deep = (known < DEEPEST) & known.isfinite()
+        if exact and "sigma" in directions[0] and deep.any():
+            deep &= by_row(directions[0]["sigma"], self.index).eq(0).flatten(1).all(1)
+        if not exact or deep.all():
+            return curvature(self, weight, known, directions[0], wanted)
+        if not deep.any():
+            return super().differentiate(weight, known, directions, wanted)
+        parts = [{x: torch.empty_like(getattr(self, x)) for x in wanted} for _ in range(2)]
+        for rows, part in zip((deep, ~deep), parts, strict=True):
+            outputs = [part.get(x) for x in self.differentiable]
+            self.by_formula(weight.where(rows, 0), known, directions, outputs)
+        return {x: parts[0][x] + parts[1][x] for x in wanted}
 
     def formula(self, known: Any, order: int) -> Tensor:
         log_p = log_mixture(self)

@@ -90,6 +90,7 @@ class BoxProbability(BoxOperator):
         exact = m <= most and self.decoded_method()._is_exact(m)
         if len(directions) != 1 or self.df is not None:
             return super().differentiate(weight, known, directions, wanted)
+        known = torch.zeros_like(weight) if known is None else known
         # The closed form cancels in a deep tail, where a shift can take a long step instead.
         deep = (known < DEEPEST) & known.isfinite()
         if exact and "sigma" in directions[0] and deep.any():

@@ -13,6 +13,9 @@ namespace tmn::TMN_TARGET::ghk_tuning {
 constexpr double kMostLeft = 0.2;
 // Steps of the fit of its loadings, and bisections of their scale. By hand.
 constexpr int kLoadingSteps = 16, kScaleBisections = 40;
+// One or two dominant loadings leave their own fit undetermined, so its pivots keep this share.
+// Any value is unbiased. By hand.
+constexpr double kLeastPivotShare = 0.1;
 
 // The order.
 
@@ -98,7 +101,12 @@ constexpr double kDominatedError = 3;
 // Its error is then 0.2 or more. By hand.
 constexpr double kFewEffective = 20, kFewShare = 1. / 16;
 
-// Rare exceedances. By hand; tests/test_ghk_errors.py measures how often the bound covers.
+// A wary run takes the bound where independent draws would have this sd, which is half the bound
+// that a named method warns of, or where the draws are too few to tell.
+constexpr double suspect_sd(int64_t m) { return 0.05 + 5e-4 * double(m); }
+constexpr double kLeastTellingDraws = 16;
+
+// Rare exceedances. By hand; tests/methods/test_ghk_errors.py measures how often the bound covers.
 
 // n draws all miss a mass of this over n with probability exp(-5), or 0.7%.
 constexpr double kMostHidden = 5;
@@ -118,13 +126,35 @@ constexpr double kSteadyChange = 7.5e-3, kNoisyChange = 1.5e-2;
 // Those draws are doubled while their number times the size stays within this, and to
 // at most this multiple. By hand.
 constexpr int64_t kMostSteadyWork = 1 << 21, kMostSteadyRatio = 16;
-// Above this size only the limits are judged: the step from the draws to sigma is too costly.
-constexpr int64_t kMostJudgedForSigma = 256;
+// Above this change, a second derivative that gains from it takes so many times the draws: enough
+// for 2% on nearly all rows of oracles/panels.py, but no more than some seconds' worth.
+constexpr double kCarefulChange = 3e-4;
+constexpr int64_t careful_ratio(int64_t m) {
+  return m <= 32 ? 4 : m <= 700 ? 8 : m <= 1000 ? 4 : m <= 1400 ? 2 : 1;
+}
 // The draws may all miss a step of the integrand below this conditional sd: with 1,024 draws the
 // gradient was off by 10% or more on one-factor matrices. For other numbers, their product counts.
 constexpr double kNoisySd = 0.04, kStepHits = 1024 * kNoisySd;
 // Below this log P, a step that the draws miss is small beside the gradient. A few draws do there,
 // if their largest possible weight is within the second share of log P. By hand.
 constexpr double kFarLogP = -1e4, kHarmlessShare = 1e-3;
+
+// The latent gradient.
+
+// It is tried from this size, below which the closed form mends a noisy gradient, and above this
+// change in any part of the pathwise one. Entries shrink with the size, so the largest counts as at
+// least the third number over that.
+constexpr int64_t kLeastLatent = 21;
+constexpr double kLatentChange = 4e-2, kLeastEntrySum = 10;
+// It must have so many times less noise, as the pathwise one is the better in sums. By hand.
+constexpr double kLatentMargin = 1.5;
+// Keeps the two totals apart where y's covariance is nearly a multiple of e's. By hand.
+constexpr double kTotalsRidge = 1e-6;
+// Its draws are doubled while their number times the squared size stays within this: some seconds.
+constexpr int64_t kMostLatentWork = int64_t{1} << 33;
+// The independent noise takes this share of what so many steps of the power method allow it. If
+// that is too much, it is cut by this ratio, so many times at most. By hand.
+constexpr double kNoiseShare = 0.99, kNoiseCut = 0.85;
+constexpr int kPowerSteps = 30, kMostNoiseCuts = 8;
 
 }  // namespace tmn::TMN_TARGET::ghk_tuning

@@ -34,6 +34,7 @@ class Solver final : public RowSolver {
   // Gives false for a row that only the dense rules can do.
   bool solve(const Row& row, Results& results) {
     options_ = {.least_width = least_width(job_)};
+    const bool by_exits = prefers_exits(row);
     by_exits_ = false;
     if (!read(row)) {
       results.put_empty(row);
@@ -41,7 +42,7 @@ class Solver final : public RowSolver {
     }
     if (chain_.has_factor && !is_finite(chain_.factor_precision)) return false;
     const double deepest = job_.value ? kDeepestValue : kDeepestGradient;
-    by_exits_ = prefers_exits(row);
+    by_exits_ = by_exits;
     double found = evaluate(row, deepest);
     if (by_exits_ && found > -kLn2) {
       by_exits_ = false;
@@ -83,11 +84,13 @@ class Solver final : public RowSolver {
   bool prefers_exits(const Row& row) {
     double sum = 0;
     likeliest_exit_ = -kInf;
-    packed(row).variances(variances_.reserve(job_.boxes.m));
-    for (int64_t k = 0; k < row.count; ++k) {
-      const int64_t t = row.components[k];
-      const Tails both =
-          tails(limits(row, t), entry(job_.boxes.mean, row.index, t), sqrt(variances_[t]));
+    const Packed matrix = packed(row);
+    chain_.start(matrix, options_);
+    for (int64_t t = 0, k = 0; k < row.count; ++t) {
+      chain_.advance(matrix);
+      if (t < row.components[k]) continue;
+      ++k;
+      const Tails both = tails(limits(row, t), entry(job_.boxes.mean, row.index, t), chain_.sd());
       likeliest_exit_ = max(likeliest_exit_, max(both.below, both.above));
       sum += exp(both.below) + exp(both.above);
       if (job_.complement ? likeliest_exit_ > -1.5 : sum > 0.01) return false;
@@ -161,7 +164,7 @@ class Solver final : public RowSolver {
   Chain::Options options_;
   Chain chain_;
   Mixture mixture_;
-  Buffer<double> variances_, seeds_;
+  Buffer<double> seeds_;
   double likeliest_exit_ = 0, depth_ = 0;  // logs; the second with the limits drawn in
   bool by_exits_ = false;
 };

@@ -1,4 +1,4 @@
-// The tuned numbers of the filter. tools/check_markov.py measures what they give.
+// The tuned numbers of the filter. benchmarks/features/markov.py measures what they give.
 #pragma once
 
 #include <stdint.h>
@@ -18,7 +18,7 @@ constexpr Effort kUsual{6.0, 1.45, 5, 28};
 // To round-off, for derivatives that are small differences of large terms.
 constexpr Effort kUtmost{8.4, 2.0, 8, 38};
 
-// The error that is reported for each step: twice the largest that the tool finds.
+// The error that is reported for each step: twice the largest on 5,000 hard rows.
 constexpr double kErrorPerStep = 1e-8;
 
 // A step is interpolated if its window spans more of its shortest scale, which then costs no more,
@@ -39,7 +39,7 @@ constexpr double kDelicateShare = 1e-2;
 // beside log P, while the exponents, and so the gradients, have a round-off of 1e-16 log P.
 constexpr double kDeepestValue = -1e12, kDeepestGradient = -1e9;
 
-// Nodes on the tape, at 24 bytes each. A longer row is filtered twice, from checkpoints.
+// Nodes on the tape, at 16 bytes each. A longer row is filtered twice, from checkpoints.
 constexpr int64_t kTapeNodes = 1 << 19;
 
 // The factor's lattice: how far below the peak it ends, in log, and its most nodes and values.

@@ -11,6 +11,24 @@ struct Bound {
   double centre, variance;
 };
 
+// Beyond its centre on each side, a state's log density falls at least as a normal one of that
+// variance. The side below is mirrored.
+struct Bounds {
+  double centre[2], variance[2];
+  double least;  // the variance ahead of the limits, if all the earlier ones were observations
+};
+
+// A step's bounds wait in its window until that is known, since a row may have a million.
+static_assert(sizeof(Bounds) <= sizeof(Window));
+void park(const Bounds& bounds, Window& window) {
+  __builtin_memcpy(&window, &bounds, sizeof bounds);
+}
+Bounds parked(const Window& window) {
+  Bounds bounds;
+  __builtin_memcpy(&bounds, &window, sizeof bounds);
+  return bounds;
+}
+
 double share_of(double part, double rest) { return part > 0 ? part / (part + rest) : 0; }
 
 // At least phi(z) / Phi(-z), and at most 0.2 more.
@@ -42,25 +60,23 @@ Bound confined(Bound ahead, double least, const Interval<double>& x, double nois
 }
 
 void filter_bounds(const Chain& chain, double factor, Window* windows) {
-  Window parent{};
+  Bounds parent{};
   double parent_least = 0;
   for (int64_t k = 0; k < chain.size(); ++k) {
     const Step& step = chain[k];
     const double square = step.slope * step.slope, least = square * parent_least + step.jump;
-    Window& window = windows[k];
-    window = {};
-    window.curvature_before = 1 / least;
-    window.pinned = step.slope == 0 && step.jump <= kLeastJump;
+    Bounds bounds{{}, {}, least};
     for (const Side side : kSides) {
       Bound bound{step.slope * parent.centre[side], square * parent.variance[side] + step.jump};
       if (step.confines()) {
         bound = confined(bound, least, seen_from(side, step.given(factor)), step.noise);
       }
-      window.centre[side] = bound.centre;
-      window.variance[side] = bound.variance;
+      bounds.centre[side] = bound.centre;
+      bounds.variance[side] = bound.variance;
     }
+    park(bounds, windows[k]);
     if (step.role == kLeaf) continue;
-    parent = window;
+    parent = bounds;
     parent_least = step.is_bounded() ? least * share_of(step.noise, least) : least;
   }
 }
@@ -85,10 +101,13 @@ double conflict(const Step& step, double factor, Side side, double slope, double
 }
 
 // Sets the ends of the window, and cuts the demand to the hard limits.
-void settle(const Step& step, double factor, double reach, Demand& demand, Window& window) {
+Window settle(const Step& step, double factor, double reach, const Bounds& bounds, Demand& demand) {
+  Window window{};
+  window.curvature_before = 1 / bounds.least;
+  window.pinned = step.slope == 0 && step.jump <= kLeastJump;
   const Interval<double> x = step.given(factor);
   for (const Side side : kSides) {
-    demand.cover(side, {window.centre[side], window.variance[side]}, reach);
+    demand.cover(side, {bounds.centre[side], bounds.variance[side]}, reach);
   }
   const double room = 0.25 * (demand.edge[kBelow] + demand.edge[kAbove]);
   double ends[2];
@@ -106,10 +125,11 @@ void settle(const Step& step, double factor, double reach, Demand& demand, Windo
   window.curvature_after = demand.curvature;
   window.interpolated = demand.has_tie;
   window.feeds_interpolant = demand.feeds_interpolant;
+  return window;
 }
 
 // What a settled step asks of its parent, whose own bounds are in `before`.
-void pass_back(const Step& step, const Demand& own, const Window& window, const Window& before,
+void pass_back(const Step& step, const Demand& own, const Window& window, const Bounds& before,
                double reach, Demand& demand) {
   const double a = step.slope, q = step.jump, blur = 9 * sqrt(q);
   const double tied = own.curvature + (step.noise > 0 ? 1 / step.noise : 0);
@@ -137,9 +157,9 @@ void smooth_bounds(const Chain& chain, double factor, double reach, Window* wind
     Window& window = windows[k];
     Demand own;
     if (step.role != kLeaf) swap(own, on_parent);
-    settle(step, factor, reach, own, window);
+    window = settle(step, factor, reach, parked(window), own);
     while (parent >= k || (parent >= 0 && chain[parent].role == kLeaf)) --parent;
-    const Window before = parent < 0 ? Window{} : windows[parent];
+    const Bounds before = parent < 0 ? Bounds{} : parked(windows[parent]);
     for (const Side side : kSides) {
       const double from_past = conflict(step, factor, side, 1, step.slope * before.centre[side]);
       const double steepness = own.steepness + from_past * window.curvature_before;

@@ -10,9 +10,6 @@ constexpr Side kSides[] = {kBelow, kAbove};
 
 struct Window {
   double low, width;
-  // Beyond its centre on each side the state's log density falls at least as a normal one of this
-  // variance. The side below is mirrored.
-  double centre[2], variance[2];
   // Bounds on the curvature of the log density from the past, and of the children's kernels.
   double curvature_before, curvature_after;
   // A bound on the rate at which both make it fall from a limit inwards, times the width.

@@ -1,0 +1,135 @@
+"""Errors, speed and growth under a Markov covariance."""
+
+from __future__ import annotations
+
+import math
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchmnorm as tm
+from benchmarks.report import duration, median_and_worst, ratio, table
+from benchmarks.workloads import best_times, with_gradient
+from oracles.markov import log_totals, series, torch_filter
+
+_ROOT = Path(__file__).parents[2]
+_LABELS = [(0.5, 0.0), (0.9, 0.0), (0.99, 0.0), (0.9, 0.1), (0.99, 1.0)]
+
+
+def _log_p(case: dict[str, Any]) -> tuple[float, float]:
+    sigma = tm.Markov(case["transition"], case["innovation"]) + tm.Diagonal(case["noise"])
+    value, error = tm.pmnorm(case["lower"], case["upper"], None, sigma, log=True, return_error=True)
+    return float(value), float(error)
+
+
+def _backwards(case: dict[str, Any]) -> dict[str, Any]:
+    """The same problem from its other end, which the filter puts on other nodes."""
+    a, q = case["transition"], case["innovation"]
+    variances = tm.Markov(a, q).dense().diagonal().numpy()
+    shares = variances[:-1] / variances[1:]
+    turned = case | {"transition": a * shares, "innovation": np.r_[q[1:] * shares, variances[-1]]}
+    return {name: x[::-1].copy() for name, x in turned.items()}
+
+
+def _hard_cases(seed: int, m: int = 12) -> Iterator[tuple[str, dict[str, Any]]]:
+    g, case = np.random.default_rng(seed), series(seed, m, 0.9, 0, 3)
+    gaps, place, outlier = 10 ** g.uniform(-6, 0, m - 1), g.normal(size=m), np.arange(m) == seed % m
+    yield "ρ = 0.9999", series(seed, m, 0.9999, 0)
+    yield "ρ = −0.99", series(seed, m, -0.99, 0)
+    yield "transitions of 0 and 1.5", case | {"transition": g.choice([0, 1.5], m - 1)}
+    zeros = {"innovation": np.r_[1, g.choice([0, 0.2], m - 1)], "noise": np.full(m, 0.1)}
+    yield "innovations of 0", case | zeros
+    yield "noise of 1e-12 to 1e-4", case | {"noise": 10 ** g.uniform(-12, -4, m)}
+    uneven = {"transition": np.exp(-gaps), "innovation": np.r_[1, -np.expm1(-2 * gaps)]}
+    yield "gaps of 1e-6 to 1", case | uneven
+    narrow = {"lower": place, "upper": place + 10 ** g.uniform(-9, -1, m)}
+    yield "widths of 1e-9 to 0.1", case | narrow
+    far = {x: np.where(outlier, end, case[x]) for x, end in (("lower", 40), ("upper", math.inf))}
+    yield "a limit 40 sd out", case | far
+
+
+def accuracy(seeds: int = 20) -> str:
+    found: dict[str, list[tuple[float, float]]] = {}
+    for seed in range(seeds):
+        for rho, noise in _LABELS:
+            case = series(seed, 30, rho, noise, 2 + seed % 3)
+            value, error = _log_p(case)
+            miss = abs(value - log_totals(**case, reach=7.5)[-1])
+            found.setdefault(f"ρ = {rho}, noise {noise:g}", []).append((miss / 30, miss <= error))
+        for name, case in _hard_cases(seed):
+            value, error = _log_p(case)
+            miss = abs(value - _log_p(_backwards(case))[0])
+            found.setdefault(name, []).append((miss / 12, miss <= error))
+    lines = [
+        [name, median_and_worst(np.array(rows)[:, 0]), f"{sum(r[1] for r in rows)} of {seeds}"]
+        for name, rows in found.items()
+    ]
+    return (
+        f"Median / worst error in log P, for each step. The first {len(_LABELS)} lines are levels "
+        "at 30 uneven times, against an independent filter. The others have 12 steps, and are "
+        "against the same problem filtered from its other end.\n\n"
+        + table(["rows", "error a step", "within the bound"], lines)
+    )
+
+
+def _limits(labels: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.where(labels, -mean, -math.inf), torch.where(labels, math.inf, -mean)
+
+
+def _ours(labels: Tensor, mean: Tensor, rho: Tensor) -> Tensor:
+    sigma = tm.Markov.ar1(mean.shape[1], rho)
+    return tm.pmnorm(*_limits(labels, mean), None, sigma, log=True)
+
+
+def _plain(labels: Tensor, mean: Tensor, rho: Tensor, nodes: int) -> Tensor:
+    return torch_filter(*_limits(labels, mean), rho, nodes)
+
+
+def _step(log_p: Callable[..., Tensor], rows: int, m: int, rho: float) -> Callable[[], Tensor]:
+    generator = torch.Generator().manual_seed(0)
+    mean = 0.3 * torch.randn(rows, m, dtype=torch.float64, generator=generator)
+    labels = mean + tm.rmnorm(rows, None, tm.Markov.ar1(m, rho), generator=generator) > 0
+    return partial(with_gradient, partial(log_p, labels), mean, mean.new_tensor(rho))
+
+
+def steps(rows: int = 64, m: int = 200) -> str:
+    lines = []
+    for rho, nodes in ((0.5, 24), (0.9, 32), (0.99, 96)):
+        ours, plain = (_step(f, rows, m, rho) for f in (_ours, partial(_plain, nodes=nodes)))
+        times = best_times(ours, plain)
+        gap = f"{(ours() - plain()).abs().max():.0e}"
+        lines.append([str(rho), str(nodes), *map(duration, times), ratio(times[1] / times[0]), gap])
+    header = ["ρ", "its nodes", "torchmnorm", "plain torch", "speed-up", "largest gap in log P"]
+    return (
+        f"log P and its gradients for {rows} rows of {m} labels, beside a batched filter in plain "
+        f"torch.\n\n{table(header, lines)}"
+    )
+
+
+def _long_row(m: int) -> tuple[float, float]:
+    """The time of a step, and the peak resident memory of its process in MB. Needs Linux."""
+    seconds = best_times(_step(_ours, 1, m, 0.9))[0]
+    return seconds, int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e3
+
+
+def growth(sizes: Sequence[int] = (10_000, 100_000, 1_000_000)) -> str:
+    lines = []
+    for m in sizes:
+        code = f"from benchmarks.features.markov import _long_row; print(*_long_row({m}))"
+        seconds, memory = subprocess.check_output([sys.executable, "-c", code], cwd=_ROOT).split()
+        lines.append([f"{m:,}", duration(float(seconds) / m), f"{float(memory):.0f} MB"])
+    return (
+        "The same for one row at ρ = 0.9. Memory is the peak of the whole process, with Python, "
+        f"torch and the plotting library.\n\n{table(['steps', 'time a step', 'memory'], lines)}"
+    )
+
+
+SPEED = {"markov step": steps, "markov growth": growth}
+ACCURACY = {"markov": accuracy}

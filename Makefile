@@ -72,6 +72,10 @@ accuracy: build .venv/.bench
 examples: build .venv/.notebooks
 	$(PYTHON) examples/polychoric.py
 	$(PYTHON) examples/visits.py
+	$(PYTHON) examples/unions.py
+	$(PYTHON) examples/discoveries.py
+	$(PYTHON) examples/sequence_labels.py
+	$(PYTHON) examples/boundaries.py
 
 notebooks: build .venv/.notebooks
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute --inplace \

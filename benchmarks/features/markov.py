@@ -16,7 +16,7 @@ from torch import Tensor
 
 import torchmnorm as tm
 from benchmarks.report import duration, median_and_worst, ratio, table
-from benchmarks.workloads import best_times, with_gradient
+from benchmarks.workloads import best_time, best_times, with_gradient
 from oracles.markov import log_totals, series, torch_filter
 
 _ROOT = Path(__file__).parents[2]
@@ -41,8 +41,8 @@ def _backwards(case: dict[str, Any]) -> dict[str, Any]:
 def _hard_cases(seed: int, m: int = 12) -> Iterator[tuple[str, dict[str, Any]]]:
     g, case = np.random.default_rng(seed), series(seed, m, 0.9, 0, 3)
     gaps, place, outlier = 10 ** g.uniform(-6, 0, m - 1), g.normal(size=m), np.arange(m) == seed % m
-    yield "ρ = 0.9999", series(seed, m, 0.9999, 0)
-    yield "ρ = −0.99", series(seed, m, -0.99, 0)
+    yield "rho = 0.9999", series(seed, m, 0.9999, 0)
+    yield "rho = -0.99", series(seed, m, -0.99, 0)
     yield "transitions of 0 and 1.5", case | {"transition": g.choice([0, 1.5], m - 1)}
     zeros = {"innovation": np.r_[1, g.choice([0, 0.2], m - 1)], "noise": np.full(m, 0.1)}
     yield "innovations of 0", case | zeros
@@ -62,7 +62,7 @@ def accuracy(seeds: int = 20) -> str:
             case = series(seed, 30, rho, noise, 2 + seed % 3)
             value, error = _log_p(case)
             miss = abs(value - log_totals(**case, reach=7.5)[-1])
-            found.setdefault(f"ρ = {rho}, noise {noise:g}", []).append((miss / 30, miss <= error))
+            found.setdefault(f"rho = {rho}, noise {noise:g}", []).append((miss / 30, miss <= error))
         for name, case in _hard_cases(seed):
             value, error = _log_p(case)
             miss = abs(value - _log_p(_backwards(case))[0])
@@ -106,17 +106,24 @@ def steps(rows: int = 64, m: int = 200) -> str:
         times = best_times(ours, plain)
         gap = f"{(ours() - plain()).abs().max():.0e}"
         lines.append([str(rho), str(nodes), *map(duration, times), ratio(times[1] / times[0]), gap])
-    header = ["ρ", "its nodes", "torchmnorm", "plain torch", "speed-up", "largest gap in log P"]
+    header = ["rho", "its nodes", "torchmnorm", "plain torch", "speed-up", "largest gap in log P"]
     return (
         f"log P and its gradients for {rows} rows of {m} labels, beside a batched filter in plain "
         f"torch.\n\n{table(header, lines)}"
     )
 
 
+def _peak_memory() -> float:
+    """Of this process, in MB. Needs Linux."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e3
+
+
 def _long_row(m: int) -> tuple[float, float]:
-    """The time of a step, and the peak resident memory of its process in MB. Needs Linux."""
-    seconds = best_times(_step(_ours, 1, m, 0.9))[0]
-    return seconds, int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e3
+    """The time of a step, and how far it and its inputs raise the peak memory."""
+    _step(_ours, 1, 10, 0.9)()  # loads the code
+    before = _peak_memory()
+    seconds = best_time(_step(_ours, 1, m, 0.9))
+    return seconds, _peak_memory() - before
 
 
 def growth(sizes: Sequence[int] = (10_000, 100_000, 1_000_000)) -> str:
@@ -126,8 +133,8 @@ def growth(sizes: Sequence[int] = (10_000, 100_000, 1_000_000)) -> str:
         seconds, memory = subprocess.check_output([sys.executable, "-c", code], cwd=_ROOT).split()
         lines.append([f"{m:,}", duration(float(seconds) / m), f"{float(memory):.0f} MB"])
     return (
-        "The same for one row at ρ = 0.9. Memory is the peak of the whole process, with Python, "
-        f"torch and the plotting library.\n\n{table(['steps', 'time a step', 'memory'], lines)}"
+        "The same for one row at rho = 0.9. Memory is the rise of the process's peak, with the "
+        f"inputs.\n\n{table(['steps', 'time a step', 'memory'], lines)}"
     )
 
 

@@ -38,7 +38,9 @@ class Chain(Compact):
         self.checks = checks
 
     def steps(self) -> Steps:
-        return Steps(self.transition, self.innovation, self.innovation.new_zeros(1).expand(self.size))
+        return Steps(
+            self.transition, self.innovation, self.innovation.new_zeros(1).expand(self.size)
+        )
 
     def _of(self, steps: Steps) -> Chain:
         """The same kind of form, with other steps."""

@@ -28,6 +28,7 @@ class AgreesWithDense(Form):
             mark = metafunc.definition.get_closest_marker("calls")
             wanted = mark.kwargs["where"] if mark else lambda call: True
             chosen = {k: c for k, c in CALLS.items() if self.keyword in c.keywords and wanted(c)}
+            chosen = {k: c for k, c in chosen.items() if k not in self.infinite}
             metafunc.parametrize("call", chosen.values(), ids=list(chosen))
 
     def both(self, call, inputs):

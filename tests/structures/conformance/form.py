@@ -16,6 +16,8 @@ class Form:
     faults = ()
     #: How far its own rules may be from the dense quadrature, on four components.
     tolerance = 1e-8
+    #: The calls that have no finite value for this form.
+    infinite = ()
 
     def parameters(self, m, *batch):
         """Random float64 tensors for m components, each with these leading axes."""

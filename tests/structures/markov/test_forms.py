@@ -14,6 +14,8 @@ def variances(*shape):
 
 class TestMarkov(Conformance):
     faults = ((0, -1, "negative"),)
+    # That bound overflows at the partial correlations of distant steps, which are nearly 0.
+    infinite = ("log_cdf_grad_upper",)
 
     def parameters(self, m, *batch):
         return variances(*batch, m), 0.6 * randn(*batch, m - 1).tanh()

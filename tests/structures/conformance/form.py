@@ -18,6 +18,7 @@ class Form:
     tolerance = 1e-8
     #: The calls that have no finite value for this form.
     infinite = ()
+    prediction_tolerance = 0  # the same for `predict_proba`, if that is larger
 
     def parameters(self, m, *batch):
         """Random float64 tensors for m components, each with these leading axes."""

@@ -16,9 +16,9 @@ class Form:
     faults = ()
     #: How far its own rules may be from the dense quadrature, on four components.
     tolerance = 1e-8
+    prediction_tolerance = 0  # the same for `predict_proba`, if that is larger
     #: The calls that have no finite value for this form.
     infinite = ()
-    prediction_tolerance = 0  # the same for `predict_proba`, if that is larger
 
     def parameters(self, m, *batch):
         """Random float64 tensors for m components, each with these leading axes."""

@@ -7,6 +7,7 @@ import torchmnorm
 __all__ = [
     "GaussianCopula",
     "MultivariateNormalBox",
+    "MultivariateProbit",
     "MultivariateStudentTBox",
     "TruncatedMultivariateNormal",
 ]
@@ -18,6 +19,10 @@ class GaussianCopula(torchmnorm.GaussianCopula, TorchDistributionMixin):
 
 class MultivariateNormalBox(torchmnorm.MultivariateNormalBox, TorchDistributionMixin):
     """`torchmnorm.MultivariateNormalBox`, for Pyro."""
+
+
+class MultivariateProbit(torchmnorm.MultivariateProbit, TorchDistributionMixin):
+    """`torchmnorm.MultivariateProbit`, for Pyro."""
 
 
 class MultivariateStudentTBox(torchmnorm.MultivariateStudentTBox, TorchDistributionMixin):

@@ -23,6 +23,14 @@ def nan_where_invalid(matrix: Structure, mean: Tensor | None) -> Tensor:
     return matrix.box(None, None, mean, BoxRequest(AUTO))[0].detach()
 
 
+def marginal_levels(matrix: Structure, mean: Tensor, edges: Tensor) -> Tensor:
+    """The probabilities `(..., m, levels)` with nothing known, each from a normal of its own."""
+    mean = (mean.double() + nan_where_invalid(matrix, mean)[..., None])[..., None, None]
+    outcomes = Dense(matrix.variances()[..., None, None, None], TRUSTED, matrix.checks)
+    limits = edges[:, :-1, None], edges[:, 1:, None]
+    return outcomes.box(*limits, mean, BoxRequest(AUTO, log=False))[0]
+
+
 def padded_thresholds(first: Tensor, log_gaps: Tensor, n_levels: tuple[int, ...]) -> Tensor:
     """Row i holds outcome i's thresholds, then inf."""
     m, width = len(n_levels), max(n_levels) - 2
@@ -57,6 +65,11 @@ class Probit:
             self.labels, shapes["target"] = reader.settle(labels.detach()), labels.shape[:-1]
         broadcast_batches(shapes)
         self.mean, self.matrix, self.method = reader.settle(mean), matrix.settled(reader), method
+
+    def ignore(self, index: int | None) -> None:
+        """Labels with this value are missing."""
+        if index is not None and self.labels is not None:
+            self.labels = torch.where(self.labels == index, math.nan, self.labels)
 
     def set_thresholds(self, first: Tensor, log_gaps: Tensor, n_levels: tuple[int, ...]) -> None:
         m = self.matrix.size
@@ -93,11 +106,7 @@ class Probit:
         """The probabilities `(..., m, levels)` of the levels that lie between these `edges`."""
         matrix, mean = self.matrix, self.mean.double()
         if self.labels is None:
-            # With nothing known, each outcome is a normal of one component.
-            mean = (mean + nan_where_invalid(matrix, self.mean)[..., None])[..., None, None]
-            outcomes = Dense(matrix.variances()[..., None, None, None], TRUSTED, matrix.checks)
-            limits = edges[:, :-1, None], edges[:, 1:, None]
-            return outcomes.box(*limits, mean, BoxRequest(AUTO, log=False))[0]
+            return marginal_levels(matrix, self.mean, edges)
         lower, upper = LabelLimits(self.labels, self.edges, matrix.checks.validate).call()
         if causal:
             queries = zip(edges[:, :-1].unbind(1), edges[:, 1:].unbind(1), strict=True)

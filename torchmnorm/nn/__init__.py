@@ -13,8 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmnorm._inputs.arguments import TensorLike, read_choice, read_flag, read_integer
+from torchmnorm._inputs.arguments import Reader, TensorLike, read_choice, read_flag, read_integer
 from torchmnorm._methods import Method, read_method
+from torchmnorm._models.labels import read_edges
 from torchmnorm._models.multinomial import log_choice_probabilities
 from torchmnorm._models.probit import Probit, padded_thresholds
 from torchmnorm._ops.linalg.learnable import learnable_factors, learnable_matrix
@@ -163,12 +164,20 @@ class _ProbitLayer(torch.nn.Module):
 
 
 class _ProbitLoss(_ProbitLayer):
-    def __init__(self, reduction: str, method: Method, validate: bool) -> None:
+    ignore_index: int | None = None  # for layers pickled without one
+
+    def __init__(
+        self, reduction: str, method: Method, validate: bool, ignore_index: int | None
+    ) -> None:
         super().__init__(method, validate)
         self.reduction = read_choice("reduction", reduction, ("mean", "sum", "none"))
+        if ignore_index is not None:
+            self.ignore_index = read_integer("ignore_index", ignore_index, -(2**53), 2**53)
 
     def _read(self, latent_mean: Any, sigma: Any, target: Any) -> Probit:
-        return Probit(latent_mean, sigma, target, read_method(self.method), self.validate)
+        probit = Probit(latent_mean, sigma, target, read_method(self.method), self.validate)
+        probit.ignore(self.ignore_index)
+        return probit
 
     def forward(self, latent_mean: TensorLike, sigma: MatrixLike, target: TensorLike) -> Tensor:
         """Takes ``(..., m)``, ``(..., m, m)`` and labels or levels ``(..., m)``, NaN if missing."""
@@ -182,6 +191,7 @@ class MultivariateProbitLoss(_ProbitLoss):
         reduction: ``"mean"`` or ``"sum"`` over the rows, or ``"none"``.
         method: How to compute probabilities, as for `pmnorm`.
         validate: Raise for a bad row, or a gradient that does not exist. If False, they give NaN.
+        ignore_index: A value of the target that is missing, as NaN is.
 
     Example:
         >>> loss = tm.nn.MultivariateProbitLoss()
@@ -190,9 +200,14 @@ class MultivariateProbitLoss(_ProbitLoss):
     """
 
     def __init__(
-        self, reduction: str = "mean", *, method: Method = "auto", validate: bool = True
+        self,
+        reduction: str = "mean",
+        *,
+        method: Method = "auto",
+        validate: bool = True,
+        ignore_index: int | None = None,
     ) -> None:
-        super().__init__(reduction, method, validate)
+        super().__init__(reduction, method, validate, ignore_index)
 
     def predict_proba(
         self,
@@ -228,6 +243,7 @@ class OrdinalProbitLoss(_ProbitLoss):
         reduction: ``"mean"`` or ``"sum"`` over the rows, or ``"none"``.
         method: How to compute probabilities, as for `pmnorm`.
         validate: Raise for a bad row, or a gradient that does not exist. If False, they give NaN.
+        ignore_index: A value of the target that is missing, as NaN is.
 
     Example:
         >>> loss = tm.nn.OrdinalProbitLoss([3, 4])
@@ -242,10 +258,11 @@ class OrdinalProbitLoss(_ProbitLoss):
         *,
         method: Method = "auto",
         validate: bool = True,
+        ignore_index: int | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(reduction, method, validate)
+        super().__init__(reduction, method, validate, ignore_index)
         levels = n_levels.tolist() if hasattr(n_levels, "tolist") else n_levels
         if not isinstance(levels, (list, tuple, range)):
             raise TypeError(f"n_levels must have one entry per outcome, and is {n_levels!r}")
@@ -266,13 +283,32 @@ class OrdinalProbitLoss(_ProbitLoss):
             n: torch.special.ndtri(torch.arange(1, n, dtype=torch.float64, device="cpu") / n)
             for n in set(self.n_levels)
         }
-        log_gaps = {n: cut.diff().log() for n, cut in cuts.items()}
-        first = torch.stack([cuts[n][0] for n in self.n_levels])
-        gaps = torch.cat([log_gaps[n] for n in self.n_levels])
+        self._store([cuts[n] for n in self.n_levels])
+
+    def _store(self, cuts: list[Tensor]) -> None:
+        first = torch.stack([cut[0] for cut in cuts])
+        gaps = torch.cat([cut.diff() for cut in cuts]).log()
         # Rounded here, since the parameters' device may have no float64.
         with torch.no_grad():
             self.first_threshold.copy_(first.to(self.first_threshold.dtype))
             self.log_gaps.copy_(gaps.to(self.log_gaps.dtype))
+
+    def set_thresholds(self, thresholds: TensorLike) -> None:
+        """Set them to one increasing sequence for all outcomes, or to one for each.
+
+        To hold them there, call ``requires_grad_(False)``.
+
+        Example:
+            >>> loss = tm.nn.OrdinalProbitLoss([2, 3]).requires_grad_(False)
+            >>> loss.set_thresholds([[0.5], [-1, 2]])
+            >>> loss.thresholds
+            [tensor([0.5000]), tensor([-1.,  2.])]
+        """
+        edges = read_edges(Reader(), thresholds, len(self.n_levels)).detach()
+        levels = tuple((edges.isfinite().sum(1) + 1).tolist())
+        if levels != self.n_levels:
+            raise ValueError(f"these thresholds are for n_levels={levels}, not {self.n_levels}")
+        self._store([row[1:n] for row, n in zip(edges, levels, strict=True)])
 
     @property
     def thresholds(self) -> list[Tensor]:

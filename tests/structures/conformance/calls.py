@@ -233,6 +233,12 @@ def probit_loss(c):
 
 
 @call(integrates=True, most=7)
+def probit_distribution(c):
+    d = tm.MultivariateProbit(c.mean + c.x, c.sigma, [0, 0.5], validate_args=c.validate)
+    return d.log_prob(labels(c.x) + (c.x > 0.5))[..., None], d.mean, d.variance
+
+
+@call(integrates=True, most=7)
 def probit_prediction(c):
     loss = tm.nn.MultivariateProbitLoss(validate=c.validate)
     return (loss.predict_proba(c.mean, c.sigma, labels(c.x)),)

@@ -8,7 +8,6 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchmnorm._functions.call import Call, Tensors, read_request
@@ -82,7 +81,7 @@ def _row_gradients(
         value, pullback, error = vjp(
             lambda *own: evaluate(call.with_tensors(*own)), vectors, matrix, has_aux=True
         )
-        vectors, matrix = pullback(torch.ones_like(value))
+        vectors, matrix = pullback((~value.isnan()).to(value.dtype))
     else:
         value, error = evaluate(call)
     bad = nan_entries(value[..., None], call.matrix.checks)

@@ -1,5 +1,8 @@
 """Multivariate normal densities and box probabilities for PyTorch, with closed-form gradients."""
 
+import sys as _sys
+from types import FunctionType as _FunctionType
+
 from torchmnorm import _compat, bounds, marginals, nn  # noqa: F401
 from torchmnorm._distributions import divergence as _divergence  # noqa: F401
 from torchmnorm._distributions.copula import GaussianCopula
@@ -61,3 +64,9 @@ __all__ = [
     "rmvt",
     "show_config",
 ]
+
+# A pickle names a function by its module, which must be a public one.
+for _module in (_sys.modules[__name__], bounds):
+    for _name in _module.__all__:
+        if isinstance(_item := getattr(_module, _name), _FunctionType):
+            _item.__module__ = _module.__name__

@@ -42,15 +42,15 @@ double FactorSolver::integrate_precisely(const FactorRow& row, Scores& scores) {
 
 // Makes soft_[0], in which no squared slope of these is above `most`. Gives false if none was.
 bool FactorSolver::soften(const FactorRow& row, const Slopes& slopes, double most) {
-  bool changed = false;
+  softened_ = 0;
   softening_.reserve(row.blocks());
   for (int64_t block = 0; block < row.blocks(); ++block) {
     const V added = max(inner(slopes[block], slopes[block], row.rank()) / most - 1.0, V(0));
     softening_[block] = added / (row.inverse_sd[block] * row.inverse_sd[block]);
-    changed |= any(added > 0.0);
+    for_lanes(added > 0.0, [&](int) { ++softened_; });
   }
   soft_[0].soften(row, softening_);
-  return changed;
+  return softened_ > 0;
 }
 
 // GHK keeps to the draws of its value.
@@ -104,6 +104,11 @@ double FactorSolver::differentiate_draws(const FactorRow& row, Scores& scores) {
   }
   const double noise = differentiate_guided(row, rival, scores);
   return noise == kInf && rival < kInf ? differentiate_edges(row, budget, scores) : noise;
+}
+
+// More sharp limits than factors meet in corners, on which the gradient for their noise rests.
+bool FactorSolver::has_blurred_corners(const FactorRow& row) const {
+  return (source_ == kGuidedDraws || source_ == kEdges) && softened_ > row.rank();
 }
 
 unsigned FactorSolver::differentiate(const FactorRow& row, Scores& scores) {

@@ -40,6 +40,8 @@ class FactorSolver {
   // The derivatives of the last estimate are scale() times these. Gives the doubts about them.
   unsigned differentiate(const FactorRow& row, Scores& scores);
   double scale() const { return scale_; }
+  // Whether the last derivatives for the noise are rough.
+  bool has_blurred_corners(const FactorRow& row) const;
   // Both steps for a row that is near the `last` one, by the same rule and draws. `scores` comes in
   // as that row's.
   Estimate follow(const FactorRow& last, const FactorRow& row, Scores& scores);
@@ -92,8 +94,9 @@ class FactorSolver {
   bool by_union_ = false;  // whether 1 - P had draws of its own
   Estimate base_{};        // of log(1 - P) if so, and otherwise of log P
   double scale_ = 1;
-  Buffer<V> softening_;  // the variances added to the noise for a drawn gradient
-  FactorRow soft_[2];    // a row with those, and the one that is near it
+  Buffer<V> softening_;   // the variances added to the noise for a drawn gradient
+  int64_t softened_ = 0;  // how many of those are above 0
+  FactorRow soft_[2];     // a row with those, and the one that is near it
 };
 
 }  // namespace tmn::TMN_TARGET::lowrank

@@ -49,7 +49,9 @@ class FactorRows final : public RowSolver {
     if (wants_gradients(job_)) estimate.doubts = 0;
     const RowGradient to = results.put(rows[0], estimate);
     if ((to.weight == 0 && count == 1) || solver_.scale() == 0) return;
-    results.add_doubts(rows[0], solver_.differentiate(read_[0], scores_) & ~silenced());
+    unsigned doubts = solver_.differentiate(read_[0], scores_);
+    if (to.sigma && solver_.has_blurred_corners(read_[0])) doubts |= kNoisyGradient;
+    results.add_doubts(rows[0], doubts & ~silenced());
     add_gradient(read_[0], to);
     if (count == 1) return;
     estimate = solver_.follow(read_[0], read_[1], scores_);

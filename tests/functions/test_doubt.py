@@ -88,3 +88,12 @@ def test_a_named_method_that_is_far_off_warns(method):
         warnings.simplefilter("always")
         found = tm.pmnorm(None, -3.0, None, equicorrelated(m, rho), log=True, method=method)
     assert caught or abs(found - exact["log_p"]) < 0.14
+
+
+def test_a_gradient_for_many_noiseless_components_warns():
+    generator = torch.Generator().manual_seed(0)
+    factor = torch.randn(280, 4, generator=generator, dtype=torch.float64)
+    diagonal = (torch.arange(280) % 4 > 0).double().requires_grad_()
+    log_p = tm.pmnorm(None, 2.0, None, tm.LowRank(factor, diagonal), log=True)
+    with pytest.warns(tm.AccuracyWarning, match="gradient"):
+        log_p.backward()

@@ -81,3 +81,9 @@ def test_a_distribution_copies_every_array():
     for array in (loc, sigma, lower, variance):
         array += 0.5
     assert before == [d.log_prob([1, 1]) for d in made]
+
+
+def test_a_pickled_function_has_a_public_name():
+    for function in (tm.pmnorm, tm.qmvt, tm.bounds.log_cdf_lower):
+        assert b"torchmnorm._" not in pickle.dumps(function)
+        assert pickle.loads(pickle.dumps(function)) is function

@@ -38,9 +38,6 @@ def restore(name: str, *fields: Any) -> Any:
     return item
 
 
-restore.__module__ = "torchmnorm"
-
-
 def stored_by_name(kind: Kind) -> Kind:
     """Makes the pickles of exactly this class name `restore`. A subclass keeps its own name."""
 

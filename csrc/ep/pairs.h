@@ -114,11 +114,13 @@ class Pairs {
   // The terms of a rare exceedance are its overlaps with the others, as in Bonferroni's second
   // bound. Once their `size` nears its own mass, the triples are as large.
   static TMN_INLINE Cell overlap(Cell size, Cell outside) {
-    return select(outside < kRareMass, size * min(size / outside, Cell(1)), 0);
+    const Cell weight = select(outside < kRareMass, Cell(1), Cell(kBoundOnUnlikely));
+    return select(outside < kUnlikelyMass, weight * size * min(size / outside, Cell(1)), 0);
   }
 
-  // The sum of |k4_i| u_i^2, for u_i the sum of R_ij^2 k3_j. It stands for the leading terms in
-  // triples, which add up where the skews agree in sign, as in a CDF, and cancel among labels.
+  // The sum of (k3_i u_i)^2 / v_i, for u_i the sum of R_ij^2 k3_j. It stands for the leading terms
+  // in triples and quadruples, which add up where the skews agree in sign, as in a CDF, and cancel
+  // among labels. The triples alone have k4_i for k3_i^2 / v_i, but that passes through 0.
   V coherence() const {
     V sum = 0;
     for (int64_t i = 0; i < cavities_.size; i += Layout::kStep) {
@@ -127,7 +129,8 @@ class Pairs {
         const V r = Layout::load(cavities_.coupling[j] + i);
         u = fma(r * r, V(cavities_.hermite[3][j]), u);
       }
-      sum = fma(abs(24.0 * hermite(4, i)), (6.0 * u) * (6.0 * u), sum);
+      const V term = 36.0 * hermite(3, i) * u;
+      sum += term * term / max(cavities_.load(Cavities<Layout>::kVariance, i), V(1e-300));
     }
     return sum;
   }

@@ -20,6 +20,7 @@ struct Request {
   Ordering ordering = kOrderMean;
   bool tilt = true;       // adapt the draws to the row
   bool error = false;     // bound the error, which takes the draws again under other shifts
+  bool wary = false;      // do that anyway where the weights suggest a large error
   bool second = false;    // with a gradient: sigma's too
   bool threaded = false;  // share the draws among the threads
   bool steady = false;    // with a gradient: measure its noise, and take more draws to lessen it
@@ -34,10 +35,11 @@ class Ghk {
 
   // On Sobol points or the user's own. `gradient` may be null.
   Estimate run(const Problem& problem, Gradient* gradient) {
-    return run(problem, nullptr, gradient);
+    return run(problem, nullptr, gradient, false);
   }
-  // The same with sites that are at hand, which spares fitting them if a guide is tried.
-  Estimate run(const Problem& problem, const Sites* sites, Gradient* gradient);
+  // The same with sites that are at hand, which spares fitting them if a guide is tried. With
+  // Request::steady, `careful` gives the gradient more draws, for a second derivative.
+  Estimate run(const Problem& problem, const Sites* sites, Gradient* gradient, bool careful);
 
   // A slightly moved problem under the last run's order, common factor, tilt or sites, and draws.
   // Its results differ smoothly from that run's.
@@ -49,6 +51,11 @@ class Ghk {
   // Whether the last run's gradient may be off by 2e-2 of its largest entry, or of 1. Without
   // Request::steady it knows only of steps that the draws may miss.
   bool is_noisy() const;
+
+  // Whether the last run's value rests on a few draws, even where that is harmless and no doubt.
+  bool rests_on_few_draws() const;
+  // A rough sd of that value's relative error, at no cost.
+  double rough_error() const;
 
  private:
   class Solver;

@@ -31,6 +31,7 @@ class TestGrouped(Conformance):
         return tm.Grouped(ids(noise.shape[-1]), matrix, design) + tm.Diagonal(noise)
 
     def written_out(self, matrix, design, noise):
+        matrix, design = matrix.nan_to_num(), design.nan_to_num()
         shared = design @ (matrix + matrix.mT) @ design.mT / 2
         return shared * same(ids(noise.shape[-1])) + noise.diag_embed()
 
@@ -62,13 +63,13 @@ class TestFieldPlusARMA(Conformance):
         return 4 * covariance(3, *batch), ar, 0.3 * randn(*batch, m, 3), variances(*batch, m)
 
     def build(self, precision, ar, design, noise):
-        series = tm.ARMA(noise.shape[-1], ar, 0.4, 0.3)
+        series = tm.ARMA(noise.shape[-1], ar, torch.full_like(ar, 0.5), torch.full_like(ar[..., 0], 0.25))
         return tm.Field(precision, design) + series + tm.Diagonal(noise)
 
     def written_out(self, precision, ar, design, noise):
         steps = torch.arange(noise.shape[-1])
         lags, ar = (steps[:, None] - steps).abs(), ar[..., None]
-        first = (1 + 0.4 * ar) * (ar + 0.4) / (1.16 + 0.8 * ar)
-        series = 0.3 * torch.where(lags == 0, 1, first * ar ** (lags - 1).clamp(min=0))
+        first = (1 + 0.5 * ar) * (ar + 0.5) / (1.25 + ar)
+        series = 0.25 * torch.where(lags == 0, 1, first * ar ** (lags - 1).clamp(min=0))
         field = design @ torch.linalg.inv((precision + precision.mT) / 2) @ design.mT
         return field + series + noise.diag_embed()

@@ -20,7 +20,7 @@ from torchmnorm._ops.sparse.propagation import Fit, Result, Row
 from torchmnorm._runtime.derivatives import RowOperator
 from torchmnorm._runtime.operator import Direction, Outputs, SymInt, doubles, operator
 from torchmnorm._runtime.report import Fault, Report, Rule, warn_caller
-from torchmnorm._runtime.rows import TRUSTED, by_row, symmetric, take
+from torchmnorm._runtime.rows import TRUSTED, by_row, symmetric, take, total
 
 # A bound is reported if it passes the first number, and that share of |log P|.
 _LARGE_ERROR, _LARGE_SHARE = 0.1, 0.02
@@ -43,6 +43,17 @@ class _Rows(NamedTuple):
 def _sum(values: Tensor) -> Tensor:
     """Along the last axis, with the same bits in any batch."""
     return values.cumsum(-1)[..., -1]
+
+
+def _linearised(box: BoxProbability) -> Tensor:
+    """Something with each row's gradient, which spares the kernel a pass for the values."""
+    wanted = [x for x in ("lower", "upper", "mean", "sigma") if getattr(box, x).requires_grad]
+    if not wanted:
+        return box.call()[0]
+    with torch.no_grad():
+        ones = box.sigma.new_ones(len(box.sigma))
+        slopes = box.derivative.of(box, ones, None, [], wanted).by_name()
+    return total((getattr(box, x) * slopes[x]).flatten(1).sum(1) for x in wanted)
 
 
 @operator("sparse_box", outputs=3)
@@ -77,6 +88,7 @@ class SparseBox(RowOperator):
     # The integers are listed so that they follow their rows.
     differentiable = (*_Rows._fields[:5], "edges", "columns", "first", "second", "sigma")
     takes_one_row = False
+    is_linear = False  # whether `formula` is to give one derivative alone
 
     @classmethod
     def saved(cls, outputs: Outputs) -> Sequence[Tensor | None]:
@@ -161,13 +173,13 @@ class SparseBox(RowOperator):
         ]
         method, parts = (AUTO._name, *AUTO._encode(rank)), []
         for bucket in blocks.buckets:
-            *box, edges, sigma = (
+            *limits, edges, sigma = (
                 x.index_select(1, bucket.view(-1)).unflatten(1, bucket.shape).flatten(0, 1)
                 for x in padded
             )
             if self.edges is not None:
                 rest = edges.flatten(1), sigma, None, *method, TRUSTED, False, self.names
-                found = LowRankLevels(*box, *rest).call()[0]  # type: ignore[call-arg]
+                found = LowRankLevels(*limits, *rest).call()[0]  # type: ignore[call-arg]
                 parts.append(found.view(n, bucket.numel(), -1))
                 continue
             fields = (
@@ -181,13 +193,11 @@ class SparseBox(RowOperator):
                 False,
                 self.names,
             )
-            wishes = (
-                report is not None and (self.error or self.rtol > 0),
-                report is not None and self.warn,
-            )
-            value, errors = BoxProbability(*fields, *box, None, None, *wishes).call()  # type: ignore[call-arg]
+            box = BoxProbability(*fields, *limits)  # type: ignore[call-arg]
+            box.error, box.warn = self.error or self.rtol > 0, self.warn and report is not None
+            value, errors = (_linearised(box), None) if self.is_linear else box.call()
             parts.append(value.view(n, -1))
-            if report is not None and errors.numel():
+            if report is not None and errors is not None and box.error:
                 errors = errors.view(n, -1, 3)
                 report[:, ERROR] += _sum(errors[..., ERROR])
                 report[:, RULE:] = report[:, RULE:].maximum(errors[..., RULE:].amax(1))
@@ -263,6 +273,11 @@ class SparseBox(RowOperator):
             "covariance's .dense() takes other methods"
         )
 
+    def by_formula(self, weight: Tensor, known: Any, *rest: Any) -> None:  # type: ignore[override]
+        """Under `vmap`, the rows may share these two."""
+        n = self.count_rows()
+        super().by_formula(weight.expand(n, *weight.shape[1:]), known.expand(n, -1), *rest)
+
     def formula(self, known: Any, order: int) -> Tensor:
         rows, faults, _ = self._screened()
         if order > 2 and any(plan.rest is not None for _, plan in self._plans(rows)):
@@ -270,6 +285,7 @@ class SparseBox(RowOperator):
                 "expectation propagation on a sparse covariance has two derivatives: for more, use "
                 "the covariance's .dense()"
             )
+        self.is_linear = order == 1
         values = self._values(rows, known, None)
         if not faults.any():
             return values

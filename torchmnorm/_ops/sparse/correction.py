@@ -84,14 +84,16 @@ def _through_nodes(rest: Rest, links: Tensor, hermite: Tensor) -> Tensor:
 
 
 def correction(
-    rest: Rest, inverse: Tensor, design: Tensor, to_nodes: Tensor, hermite: Tensor
+    rest: Rest, matrix: Tensor, inverse: Tensor, design: Tensor, to_nodes: Tensor, hermite: Tensor
 ) -> tuple[Tensor, float]:
     """The correction, and a bound on the error that it leaves.
 
     `design`, and `to_nodes`, the covariances of each f with its nodes, are in the units of R in
     csrc/ep/cavities.h.
     """
-    variances = inverse.index_select(0, rest.node_at).clamp(min=1e-200)
+    # A multiplier may leave a node no variance but round-off.
+    least = 1e-14 / matrix[rest.node_at].abs().clamp(min=1e-280)
+    variances = inverse.index_select(0, rest.node_at).maximum(least)
     links = to_nodes * rest.distinct * variances.rsqrt()[rest.columns]
     totals = _through_nodes(rest, links, hermite)
     value, sizes = totals[0], totals[1:].detach()

@@ -18,6 +18,7 @@ from torchmnorm._ops.sparse.correction import correction, tilted
 from torchmnorm._ops.sparse.matrices import Matrix
 from torchmnorm._ops.sparse.plan import Rest
 from torchmnorm._runtime.report import warn_caller
+from torchmnorm._runtime.rows import total
 from torchmnorm._runtime.transforms import recording
 
 # The largest step of a site, in its own units, and of its adjoint, at which passes end. Measured:
@@ -174,7 +175,7 @@ class Fit:
         value = (moments[0] + 0.5 * (c.pull * (c.spread * c.pull - c.mean) - c.share.log())).sum()
         scale = 1 / (c.share * c.sd)[:, None]
         parts = row.design * scale, c.to_nodes * scale, moments[3:]
-        change, self.bound = correction(self.rest, c.inverse, *parts)
+        change, self.bound = correction(self.rest, self.matrix, c.inverse, *parts)
         self.bound += 0 if self.pairs else abs(float(change.detach()))
         return value + change if self.pairs else value
 
@@ -209,14 +210,14 @@ class Fit:
 
         def pulled(outputs: Any, cotangents: Any) -> Sequence[Tensor]:
             with recording():
-                options: Any = {"retain_graph": True, "materialize_grads": True}
-                return torch.autograd.grad(outputs, leaves, cotangents, **options)
+                scalar = total((x * c).sum() for x, c in zip(outputs, cotangents, strict=True))
+                return torch.autograd.grad(scalar, leaves, retain_graph=True, materialize_grads=True)
 
-        direct, found = pulled(value, weight / size), []
+        direct, found = pulled([value], [weight / size]), []
         del value
 
         def propose(adjoint: Tensor) -> Any:
-            both = [a + b for a, b in zip(direct, pulled(matching, adjoint), strict=True)]
+            both = [a + b for a, b in zip(direct, pulled([matching], [adjoint]), strict=True)]
             change = rest.shape.factor(rest.places, self.matrix, both[-1]).inverse(rest.places)
             through = pulled([matrix, vector], [change, self.factor.solve(both[-2])])
             found[:] = [a + b for a, b in zip(both, through, strict=True)]

@@ -56,7 +56,7 @@ class _Entries(NamedTuple):
             return cls(at // width, at % width, value.flatten(-2), (height, width), True)
         if value.layout == torch.sparse_csr and not batch:
             counts, columns = value.crow_indices().cpu().diff(), value.col_indices().cpu().long()
-            rows, values = counts.long().repeat_interleave(), value.values()
+            rows, values = torch.repeat_interleave(counts.long()), value.values()
         else:
             value = value.to_sparse_coo().coalesce()
             ends, values = value.indices().cpu(), value.values()

@@ -77,10 +77,15 @@ class Latent(Structure):
 
     def with_tensors(self, tensors: dict[str, Tensor]) -> Latent:
         design, noise, values = (tensors[name] for name in self.AXES)
-        places, first, second = (x.to(design.device) for x in (self.columns, *self.prior[:2]))
-        prior = Matrix(first, second, values, *self.prior[3:])
-        bad = None if self.bad is None else self.bad.to(design.device)
-        return self.but(design=design, columns=places, noise=noise, prior=prior, bad=bad)
+        return self.but(design=design, noise=noise, prior=self.prior._replace(values=values))
+
+    def mapped(self, change: Callable[[Tensor, int], Tensor]) -> Latent:
+        """The indices follow a change of shape or of device."""
+        form = self.with_tensors({k: change(getattr(self, k), n) for k, n in self.AXES.items()})
+        first, second = (change(x, 1).long() for x in self.prior[:2])
+        prior = form.prior._replace(first=first, second=second)
+        bad = None if self.bad is None else change(self.bad, 1).bool()
+        return form.but(columns=change(self.columns, 2).long(), prior=prior, bad=bad)
 
     def by_pieces(
         self, function: Callable[..., Tensor], vectors: Sequence[Tensor], *_: Any, **__: Any

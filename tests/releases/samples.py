@@ -112,6 +112,10 @@ def _objects_since_format_3(loc):
         "diagonal": diagonal,
         "chain": chain,
         "sum": total,
+        "sparse terms": tm.Grouped([3, 1, 3, 1], 0.5)
+        + tm.ARMA(4, [0.5], [0.2])
+        + tm.Field(torch.eye(2), [0, 1, 1, 0])
+        + tm.Field.nearest(numbers(4, 2), lambda x, y: (-torch.cdist(x, y)).exp()),
         "normal of a sum": tm.MultivariateNormalBox(loc, total),
         "conditioned noisy chain": tm.MultivariateNormalBox(
             loc, chain + tm.Diagonal(0.5)

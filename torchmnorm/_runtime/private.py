@@ -90,7 +90,7 @@ def unexpanded_matrix(d: MultivariateNormal | LowRankMultivariateNormal) -> dict
 
 def register_fields_as_pytree(kind: type[Any], name: str, static: int = 0) -> None:
     """Makes a dataclass's fields its children. `torch.export.register_dataclass` leaves out those
-    that are None, which `vmap` needs for its `in_dims`. The first `static` fields are no children."""
+    that are None, which `vmap` needs for its `in_dims`. The first `static` fields are fixed."""
     names = [field.name for field in dataclasses.fields(kind)]
     fields = names[static:]
 

@@ -7,6 +7,7 @@ from torch.utils._pytree import tree_map
 import torchmnorm as tm
 from tests.helpers import close, covariance, randn
 from tests.structures.conformance import Conformance
+from tests.structures.conformance.calls import CALLS
 from tests.structures.conformance.in_torch import log_likelihood
 from tests.structures.test_forms import variances
 from torchmnorm._structures.sparse import latent
@@ -20,7 +21,19 @@ def same(index):
     return index[:, None] == index
 
 
-class TestGrouped(Conformance):
+class Sparse(Conformance):
+    """The calls that are left out write the matrix out, or ask the same of it as these."""
+
+    calls = ("dmnorm_given", "pmnorm", "rmnorm", "normal_censored", "copula", "probit_prediction")
+
+    def pytest_generate_tests(self, metafunc):
+        if "call" in metafunc.fixturenames:
+            mark = metafunc.definition.get_closest_marker("calls")
+            names = [k for k in self.calls if not mark or mark.kwargs["where"](CALLS[k])]
+            metafunc.parametrize("call", [CALLS[name] for name in names], ids=names)
+
+
+class TestGrouped(Sparse):
     faults = ((0, -1, "positive"), (2, -1, "negative|positive"))
     tolerance = 1e-7
 
@@ -36,7 +49,11 @@ class TestGrouped(Conformance):
         return shared * same(ids(noise.shape[-1])) + noise.diag_embed()
 
     def standardised(self, sd, matrix, design, noise):
-        return matrix, design / sd[..., None], noise / sd**2
+        return (
+            matrix,
+            design / torch.where(design.isnan(), 1, sd[..., None]),
+            noise / torch.where(noise.isnan(), 1, sd**2),
+        )
 
     def test_it_is_a_pytree(self):
         """The index is a leaf too, which may differ by row, and takes no gradient."""
@@ -49,9 +66,10 @@ class TestGrouped(Conformance):
         close(rows, log_likelihood(x, sigma))
 
 
-class TestFieldPlusARMA(Conformance):
+class TestFieldPlusARMA(Sparse):
     """Above five components, by the sparse factor and expectation propagation."""
 
+    calls = ("dmnorm_given", "rmnorm", "normal_censored", "probit_prediction")
     faults = ((0, -1, "positive"), (1, 2, "stationary"))
 
     @pytest.fixture(autouse=True)
@@ -63,7 +81,9 @@ class TestFieldPlusARMA(Conformance):
         return 4 * covariance(3, *batch), ar, 0.3 * randn(*batch, m, 3), variances(*batch, m)
 
     def build(self, precision, ar, design, noise):
-        series = tm.ARMA(noise.shape[-1], ar, torch.full_like(ar, 0.5), torch.full_like(ar[..., 0], 0.25))
+        series = tm.ARMA(
+            noise.shape[-1], ar, torch.full_like(ar, 0.5), torch.full_like(ar[..., 0], 0.25)
+        )
         return tm.Field(precision, design) + series + tm.Diagonal(noise)
 
     def written_out(self, precision, ar, design, noise):

@@ -1,5 +1,6 @@
 """`Grouped`: independent groups are exact, and ids may be anything."""
 
+import os
 import subprocess
 import sys
 
@@ -54,7 +55,11 @@ def test_a_variance_of_zero_has_its_gradient():
     pull = torch.distributions.Normal(0, 1).log_prob(upper).exp() / torch.special.ndtr(upper)
     expected = 0.5 * (pull.view(4, 2).sum(0).square().sum() - (pull * (upper + pull)).sum())
     sigma = tm.Grouped(index, variance) + NOISE
-    close(torch.autograd.grad(tm.pmnorm(None, upper, None, sigma, log=True), variance)[0], expected, 1e-4)
+    close(
+        torch.autograd.grad(tm.pmnorm(None, upper, None, sigma, log=True), variance)[0],
+        expected,
+        1e-4,
+    )
     close(*(slopes(tm.dmnorm(upper, None, s, log=True), [variance]) for s in (sigma, dense)), 1e-6)
 
 
@@ -131,7 +136,8 @@ distributed.destroy_process_group()
 
 def test_whole_groups_shard_over_two_processes(tmp_path):
     commands = [[sys.executable, "-c", WORKER, rank, str(tmp_path / "store")] for rank in "01"]
-    workers = [subprocess.Popen(command) for command in commands]
+    loopback = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    workers = [subprocess.Popen(command, env=loopback) for command in commands]
     try:
         assert [worker.wait(300) for worker in workers] == [0, 0]
     finally:

@@ -65,7 +65,9 @@ def everything(t):
     return first + tm.Grouped(INDEX, t[1]) + second, a + b + t[1] * (INDEX[:, None] == INDEX)
 
 
-each_model = pytest.mark.parametrize("model", [field, mapped_field, nearest, arma, chains, everything])
+each_model = pytest.mark.parametrize(
+    "model", [field, mapped_field, nearest, arma, chains, everything]
+)
 
 
 @pytest.mark.kernels
@@ -78,7 +80,13 @@ def test_densities_and_conditionals_with_two_derivatives(model):
     for sigma in forms:
         d = tm.MultivariateNormalBox(0.1, sigma)
         given = d.condition([5, 2, 40], x[0, :3])
-        members = d.log_prob(x), d.entropy()[None], given.log_prob(x[:, 3:]), given.mean, given.variance
+        members = (
+            d.log_prob(x),
+            d.entropy()[None],
+            given.log_prob(x[:, 3:]),
+            given.mean,
+            given.variance,
+        )
         values.append(torch.cat(members))
     close(*values, 1e-7)
     first = [slopes(value, [theta], create_graph=True) for value in values]
@@ -130,7 +138,10 @@ def test_nearest_takes_the_nearest_earlier_points():
     assert ((earlier & (distances < distances.gather(1, places).amax(1, True))).sum(1) <= 6).all()
     exact = exponential(0.2)(points, points)
     # Each point has its exact conditional, so the divergence is a difference of entropies.
-    laws = [tm.MultivariateNormalBox(0, s) for s in (exact, tm.Field.nearest(points, exponential(0.2)), term)]
+    laws = [
+        tm.MultivariateNormalBox(0, s)
+        for s in (exact, tm.Field.nearest(points, exponential(0.2)), term)
+    ]
     gaps = [law.entropy() - laws[0].entropy() for law in laws[1:]]
     assert 0 < gaps[0] < 0.1 * gaps[1] and gaps[0] < 1e-3 * len(points)
 
@@ -143,7 +154,9 @@ def test_equal_points_share_an_effect():
         tm.dmnorm(randn(len(points)), None, sigma)
 
 
-@pytest.mark.parametrize(("ar", "ma"), [([0.7], []), ([], []), ([0.2, 0.1, 0.3], [2.0]), ([], [-1.0])])
+@pytest.mark.parametrize(
+    ("ar", "ma"), [([0.7], []), ([], []), ([0.2, 0.1, 0.3], [2.0]), ([], [-1.0])]
+)
 def test_arma_of_any_orders(ar, ma):
     close(tm.ARMA(M, ar, ma).dense(), moving(tensor(ar), tensor(ma)), 1e-10)
     close(tm.ARMA(2, ar, ma).dense(), moving(tensor(ar), tensor(ma))[:2, :2], 1e-10)
@@ -153,7 +166,9 @@ def test_a_long_arma_has_the_density_of_its_shocks():
     """Given the first steps, the filter has forgotten its start."""
     shocks = np.random.default_rng(0).normal(size=20_000)
     x, variance = signal.lfilter([1, 0.4], [1, -0.5], shocks), (1.16 + 0.4) / 0.75
-    whole, start = (tm.dmnorm(x[:m], None, tm.ARMA(m, 0.5, 0.4, variance), log=True) for m in (len(x), 100))
+    whole, start = (
+        tm.dmnorm(x[:m], None, tm.ARMA(m, 0.5, 0.4, variance), log=True) for m in (len(x), 100)
+    )
     close(whole - start, -0.5 * (shocks[100:] ** 2 + np.log(2 * np.pi)).sum(), 1e-10)
 
 
@@ -200,6 +215,10 @@ def test_the_factor_of_any_pattern(n, density):
 
 def test_the_operators_keep_torchs_contracts():
     matrix = *LATTICE.nonzero().T, leaves(LATTICE[LATTICE != 0])[0], M, M
-    for rules, rest in ((SparseSolve, (randn(M), False)), (SparseLogDeterminant, ()), (SparseInverse, (None, None))):
+    for rules, rest in (
+        (SparseSolve, (randn(M), False)),
+        (SparseLogDeterminant, ()),
+        (SparseInverse, (None, None)),
+    ):
         checks = "test_schema", "test_autograd_registration", "test_faketensor"
         torch.library.opcheck(rules.overload, (*matrix, *rest), test_utils=checks)

@@ -62,7 +62,8 @@ class SparseBox(RowOperator):
 
     With `edges`, as for `LevelOperator`, the first output holds the levels' probabilities instead.
     Each argument is flattened to a row. `sigma` holds the values of the precision of u, between
-    the nodes `first` and `second`, and `design` those of A, at `columns`. NaN noise marks a bad row.
+    the nodes `first` and `second`, and `design` those of A, at `columns`. A bad row has NaN
+    noise.
     """
 
     lower: Tensor
@@ -152,7 +153,7 @@ class SparseBox(RowOperator):
     def _exact(self, blocks: Blocks, rows: _Rows, report: Tensor | None) -> Tensor:
         """By the rules for a low rank, on the effects made standard normal."""
         n, rank, members = len(rows.lower), blocks.rank, blocks.members
-        cells = rows.prior.new_zeros(n, blocks.count * rank**2)
+        cells = rows.prior.new_zeros(n, blocks.number * rank**2)
         cells = cells.index_add(1, blocks.cells, rows.prior.index_select(1, blocks.entries))
         cells = symmetric(cells.view(n, -1, rank, rank))
         design, noise = rows.design.index_select(1, members), rows.noise.index_select(1, members)

@@ -15,9 +15,11 @@ from torch import Tensor
 
 from torchmnorm._ops.sparse.factor import kernel
 from torchmnorm._ops.sparse.plan import Rest
+from torchmnorm._runtime.rows import total
 
 PAIR_TERMS = 8  # kPairTerms in csrc/api/sparse.h
-# The bound weighs the sizes of the terms, of their fourth and of their last powers.
+# The bound weighs the sizes of the terms, of their fourth and of their last powers. By judgement;
+# the tests check that it covers on crossed effects, lattices, chains and ARMA series.
 _BOUND = (0.15, 1.0, 3.0)
 
 
@@ -78,9 +80,9 @@ def _through_nodes(rest: Rest, links: Tensor, hermite: Tensor) -> Tensor:
         sums = each.new_zeros(rest.shape.nodes).index_add(0, places, each)
         squares = each.new_zeros(rest.shape.nodes).index_add(0, places, each.square())
         terms.append(0.5 * (sums.square() - squares))
-    x = sum(terms)
+    x = total(terms)
     sizes = x, terms[1], terms[-2].abs() + terms[-1].abs()
-    return torch.stack([x.sum(), *[size.detach().abs().sum() for size in sizes]])  # type: ignore[attr-defined]
+    return torch.stack([x.sum(), *[size.detach().abs().sum() for size in sizes]])
 
 
 def correction(

@@ -66,11 +66,11 @@ class Matrix(NamedTuple):
         width = columns.shape[-1]
         a, b = torch.triu_indices(width, width, device=columns.device)
         values = rows[..., a] * rows[..., b] * ((2 - (a == b).double()) * weights)
-        return cls(*[x.flatten(-2) for x in (columns[..., a], columns[..., b], values)], *like)  # type: ignore[call-arg]
+        return cls(*[x.flatten(-2) for x in (columns[..., a], columns[..., b], values)], *like)  # type: ignore[call-arg, arg-type]
 
     def plus(self, other: Matrix) -> Matrix:
         parts = [side_by_side(a, b) for a, b in zip(self[:3], other[:3], strict=True)]
-        return Matrix(*parts, *other[3:])  # type: ignore[call-arg]
+        return Matrix(*parts, *other[3:])  # type: ignore[call-arg, arg-type]
 
     def diagonal(self) -> Tensor:
         values = torch.where(self.first == self.second, self.values, 0)

@@ -13,7 +13,7 @@ from torchmnorm._ops.sparse.factor import Shape, kernel, remembered
 _MOST_EXACT = 2  # effects of a block that quadrature takes
 _LEAST_PADDED = 8
 # An observation takes about this many pairs, or up to the second number for its next neighbours.
-# Measured on lattices and chains: further pairs move log P by less than the triples do.
+# By judgement: on lattices that leaves an error within the noise of the references.
 _PAIRS, _ADJACENT_PAIRS = 24, 150
 _DEPTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 _LARGEST_GROUPS = (64, 16, 4, 0)  # whose pairs are taken one by one, as the next limit allows
@@ -28,9 +28,9 @@ class Blocks(NamedTuple):
     """All the blocks of `rank` effects. Entries and observations are numbered as in the whole."""
 
     rank: int
-    count: int
+    number: int
     entries: Tensor  # of the prior
-    cells: Tensor  # where those go in (count, rank, rank)
+    cells: Tensor  # where those go in (number, rank, rank)
     members: Tensor  # the observations
     owners: Tensor  # the block of each
     columns: Tensor  # within the block

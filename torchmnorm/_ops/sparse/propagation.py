@@ -21,8 +21,8 @@ from torchmnorm._runtime.report import warn_caller
 from torchmnorm._runtime.rows import total
 from torchmnorm._runtime.transforms import recording
 
-# The largest step of a site, in its own units, and of its adjoint, at which passes end. Measured:
-# the value and the gradient are then smooth to about 1e-8 and 1e-6 for each observation.
+# The largest step of a site, in its own units, and of its adjoint, at which passes end. Measured on
+# crossed effects and lattices: a parameter's gradient then agrees with the value to about 1e-4.
 _TOLERANCES = 1e-5, 1e-4
 # The same for differences of gradients, and their step in sds.
 _FINE_TOLERANCES, _STEP = (1e-9, 1e-8), 1e-3
@@ -91,10 +91,10 @@ class Cavities:
         self.row, self.sites, self.inverse = row, sites, inverse
         (m, width), (tau, nu) = row.design.shape, sites
         squares = inverse.index_select(0, rest.own_at).view(m, width, width)
-        self.to_nodes = sum(squares[..., k] * row.design[:, k, None] for k in range(width))
+        self.to_nodes = total(squares[..., k] * row.design[:, k, None] for k in range(width))
         at_nodes = mean.index_select(0, rest.columns.view(-1)).view(m, width)
-        self.mean = sum((at_nodes * row.design).unbind(1))
-        self.variance = sum((self.to_nodes * row.design).unbind(1)).clamp(min=1e-100)
+        self.mean = total((at_nodes * row.design).unbind(1))
+        self.variance = total((self.to_nodes * row.design).unbind(1)).clamp(min=1e-100)
         self.share = (1 - tau * self.variance).clamp(min=1e-3 * _LEAST_SHARE)
         self.pull = nu - tau * self.mean
         self.spread = self.variance / self.share
@@ -126,7 +126,8 @@ class Fit:
         self.is_solved = False
 
     def prior_matrix(self, values: Tensor) -> Matrix:
-        return Matrix(*self.rest.edges, values, self.rest.shape.nodes, self.rest.shape.effects)
+        first, second = self.rest.edges
+        return Matrix(first, second, values, self.rest.shape.nodes, self.rest.shape.effects)
 
     def _system(self, row: Row, sites: Tensor) -> Tensor:
         """K."""
@@ -142,7 +143,7 @@ class Fit:
         return zeros.index_add_(0, self.rest.columns.view(-1), terms.flatten())
 
     def _solve(self, sites: Tensor) -> None:
-        self.sites, self.is_solved, self.factor = sites, True, None
+        self.sites, self.is_solved = sites, True
         self.matrix = self._system(self.row, sites)
         self.factor = self.rest.shape.factor(self.rest.places, self.matrix)
         self.mean = self.factor.solve(self._to_nodes(self.row, sites[1]))
@@ -211,9 +212,12 @@ class Fit:
         def pulled(outputs: Any, cotangents: Any) -> Sequence[Tensor]:
             with recording():
                 scalar = total((x * c).sum() for x, c in zip(outputs, cotangents, strict=True))
-                return torch.autograd.grad(scalar, leaves, retain_graph=True, materialize_grads=True)
+                return torch.autograd.grad(
+                    scalar, leaves, retain_graph=True, materialize_grads=True
+                )
 
-        direct, found = pulled([value], [weight / size]), []
+        direct = pulled([value], [weight / size])
+        found: list[Tensor] = []
         del value
 
         def propose(adjoint: Tensor) -> Any:

@@ -28,7 +28,8 @@ _NOT_STATIONARY = (
 def _predictors(ar: Tensor) -> tuple[list[Tensor], list[Tensor]]:
     """For each order from 0, the best coefficients and the share of the variance that they leave,
     by Levinson's recursion run backwards."""
-    found, kept = [ar], []
+    found = [ar]
+    kept: list[Tensor] = []
     for _ in range(ar.shape[-1]):
         last, rest = found[0][..., -1:], found[0][..., :-1]
         kept.insert(0, (1 - last) * (1 + last))

@@ -178,8 +178,8 @@ class Field(Term):
         local = reader.tensor("the kernel's result", kernel(near, near))
         if local.shape[-3:] != (*places.shape, count + 1):
             raise ValueError(
-                f"kernel must map two of shape {tuple(near.shape)} to {(*places.shape, count + 1)}, "
-                f"and gives {tuple(local.shape)}"
+                f"kernel must map two of shape {tuple(near.shape)} to "
+                f"{(*places.shape, count + 1)}, and gives {tuple(local.shape)}"
             )
         identity = torch.eye(count + 1, dtype=torch.float64, device=local.device)
         held = (places != places[:, -1:]) | (identity[-1] > 0)

@@ -14,8 +14,8 @@ from torch import Tensor
 from torchmnorm._inputs.arguments import Reader
 from torchmnorm._inputs.checks import Checks
 from torchmnorm._inputs.foreign import mantissa_bits
-from torchmnorm._runtime.private import register_fields_as_pytree, under_dispatch_mode
 from torchmnorm._runtime.checks import require
+from torchmnorm._runtime.private import register_fields_as_pytree, under_dispatch_mode
 from torchmnorm._runtime.rows import eigenvalue_tolerance, symmetric, total
 from torchmnorm._structures.sparse.latent import Latent
 from torchmnorm._structures.sparse.part import Part, Screen

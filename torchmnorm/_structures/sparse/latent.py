@@ -192,7 +192,7 @@ class Latent(Structure):
             values = side_by_side(2 * units[..., None] * self.design, -slack[..., None])
             ends = side_by_side(self.columns, own)
             rows = [x.flatten(-2) for x in (own.expand_as(ends), ends, values)]
-            matrix = matrix.plus(Matrix(*rows, prior.nodes + self.size, prior.effects))  # type: ignore[call-arg]
+            matrix = matrix.plus(Matrix(*rows, prior.nodes + self.size, prior.effects))  # type: ignore[call-arg, arg-type]
             pulls = side_by_side(pulls, units * deviation)
             log_determinant = log_determinant + scale.log().sum(-1)
         volume, solution = matrix.log_determinant(), matrix.solve(pulls)
@@ -278,7 +278,7 @@ class Latent(Structure):
         if effects < nodes:
             # Draws without the multipliers' constraints, which a solve then restores.
             inside = torch.maximum(prior.first, prior.second) < effects
-            free = Matrix(*[x * inside for x in prior[:3]], effects, effects)  # type: ignore[call-arg]
+            free = Matrix(*[x * inside for x in prior[:3]], effects, effects)  # type: ignore[call-arg, arg-type]
             u = prior.solve(
                 side_by_side(free.times(free.draws(u)), self.new_zeros(nodes - effects))
             )

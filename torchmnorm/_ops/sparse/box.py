@@ -260,6 +260,9 @@ class SparseBox(RowOperator):
         most = self.rtol or (_LARGE_SHARE * value.abs()).clamp(min=_LARGE_ERROR)
         doubtful = ~(bound <= (most if self.edges is None else 0))
         report[doubtful, DOUBTFUL] = 1
+        if self.edges is None:
+            value[(value > 0) & bound.isinf()] = math.nan
+            value.clamp_(max=0)
         value[empty] = -math.inf
         value[faults != 0] = report[faults != 0, ERROR] = math.nan
         if self.warn and doubtful.any():

@@ -81,7 +81,11 @@ def _through_nodes(rest: Rest, links: Tensor, hermite: Tensor) -> Tensor:
         squares = each.new_zeros(rest.shape.nodes).index_add(0, places, each.square())
         terms.append(0.5 * (sums.square() - squares))
     x = total(terms)
-    sizes = x, terms[1], terms[-2].abs() + terms[-1].abs()
+    sizes = (
+        total(term.detach().abs() for term in terms),
+        terms[1],
+        terms[-2].abs() + terms[-1].abs(),
+    )
     return torch.stack([x.sum(), *[size.detach().abs().sum() for size in sizes]])
 
 

@@ -16,7 +16,9 @@ _LEAST_PADDED = 8
 # By judgement: on lattices that leaves an error within the noise of the references.
 _PAIRS, _ADJACENT_PAIRS = 24, 150
 _DEPTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
-_LARGEST_GROUPS = (64, 16, 4, 0)  # whose pairs are taken one by one, as the next limit allows
+# The pairs of groups up to such a size are taken one by one, as the next limit allows. The first
+# is for as many observations in all.
+_LARGEST_GROUPS = (400, 64, 16, 4, 0)
 _PAIR_ENTRIES = 2**24  # of the inverse, that all pairs together read
 _SAMPLED = 256  # observations, from which the number of pairs is judged
 # The factor is widened to hold every pair if it then takes this few multiply-adds, in all and for
@@ -63,7 +65,8 @@ def _near_pairs(edges: Tensor, nodes: int, columns: Tensor) -> Tensor:
     def each(depth: int, largest: int) -> float:
         return len(pairs(depth, largest, step)) * step / m
 
-    largest, depth = next(size for size in _LARGEST_GROUPS if each(0, size) <= most), 0
+    sizes = _LARGEST_GROUPS[m > _LARGEST_GROUPS[0] :]
+    largest, depth = next(size for size in sizes if each(0, size) <= most), 0
     for further in _DEPTHS if edges.shape[1] else ():
         if each(further, largest) > min(most, _PAIRS if depth else _ADJACENT_PAIRS):
             break

@@ -28,8 +28,8 @@ _TOLERANCES = 1e-5, 1e-4
 _FINE_TOLERANCES, _STEP = (1e-9, 1e-8), 1e-3
 _MOST_PASSES = 200
 _HISTORY = 6  # of Anderson's acceleration
-# A step this small that has stopped falling is round-off.
-_STALLED = 1e-3
+# A step this small that has stopped falling is round-off, which nearly fixed components magnify.
+_STALLED, _STALLED_IF_FIXED = 3e-5, 1e-3
 # A site leaves this share of its cavity's variance, which is found as a difference from 1.
 _LEAST_SHARE = 1e-5
 
@@ -46,7 +46,7 @@ class Row(NamedTuple):
 
 
 def _fixed_point(
-    propose: Callable[[Tensor], tuple[Tensor, Callable[[Tensor], Tensor]]],
+    propose: Callable[[Tensor], tuple[Tensor, Callable[[Tensor], Tensor], float]],
     x: Tensor,
     tolerance: float,
     *,
@@ -54,15 +54,15 @@ def _fixed_point(
 ) -> bool:
     """Iterates with Anderson's acceleration (Walker and Ni 2011), and gives whether it converged.
 
-    `propose(x)` gives the next x, and a linear map of steps to their natural units.
+    `propose(x)` gives the next x, a linear map of steps to their natural units, and their round-off.
     """
     targets: list[Tensor] = []
     steps: list[Tensor] = []
     best, since_best, damping = math.inf, 0, 0.8 if are_sites else 1.0
     for _ in range(_MOST_PASSES):
-        target, in_units = propose(x)
+        target, in_units, stalled = propose(x)
         size = float(in_units(target - x).abs().max())
-        if not size > tolerance or (size < _STALLED and since_best > _HISTORY):
+        if not size > tolerance or (size < stalled and since_best > _HISTORY):
             return not math.isnan(size)
         best, since_best = (size, 0) if size < best else (best, since_best + 1)
         if since_best > 2 * _HISTORY:
@@ -154,12 +154,15 @@ class Fit:
         """The mean of each f, and the sd by which its site's steps are judged."""
         return self.cavities.mean, (self.cavities.variance + self.row.noise).sqrt()
 
+    def _round_off(self) -> float:
+        return _STALLED_IF_FIXED if self.cavities.share.min() < 1e-2 else _STALLED
+
     def converge(self) -> bool:
         def propose(sites: Tensor) -> Any:
             self._solve(sites)
             mean, sd = self._units()
             in_units = lambda s: torch.stack([s[0] * sd * sd, (s[1] - mean * s[0]) * sd])  # noqa: E731
-            return self.cavities.matching_sites(), in_units
+            return self.cavities.matching_sites(), in_units, self._round_off()
 
         return _fixed_point(propose, self.sites, self.tolerances[0], are_sites=True)
 
@@ -225,7 +228,11 @@ class Fit:
             change = rest.shape.factor(rest.places, self.matrix, both[-1]).inverse(rest.places)
             through = pulled([matrix, vector], [change, self.factor.solve(both[-2])])
             found[:] = [a + b for a, b in zip(both, through, strict=True)]
-            return found[-3], lambda s: torch.stack([(s[0] + mean * s[1]) / (sd * sd), s[1] / sd])
+            return (
+                found[-3],
+                lambda s: torch.stack([(s[0] + mean * s[1]) / (sd * sd), s[1] / sd]),
+                self._round_off(),
+            )
 
         if not _fixed_point(propose, torch.zeros_like(sites), self.tolerances[1], are_sites=False):
             warn_caller("the gradient of expectation propagation did not converge, and may be off")

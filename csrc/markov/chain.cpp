@@ -44,7 +44,12 @@ void Chain::start(const Packed& packed, const Options& options) {
   prior_ = 0;
   least_ = 0;
   most_ = 0;
+  parent_ = -1;
+  edge_ = 0;
+  is_coarse = false;
+  spread_ = 0;
   observer_ = {};
+  overflows = false;
   has_probes = false;
   has_factor = false;
   is_delicate = false;
@@ -64,9 +69,10 @@ void Chain::advance(const Packed& packed) {
 
 bool Chain::add(Role role, Limits limits, double mean, bool counted) {
   const double sd = min(this->sd(), 1e150);
-  const double shrink = options_.shrink;
+  const double shrink = options_.shrink, own_sd = sqrt(link_.jump + noise_);
+  const double least_width = options_.least_width * (own_sd > 0 ? min(own_sd, sd) : sd);
   Interval<double> x{(limits.lower - mean) * shrink, (limits.upper - mean) * shrink,
-                     max((limits.upper - limits.lower) * shrink, options_.least_width * sd)};
+                     max((limits.upper - limits.lower) * shrink, least_width)};
   if (is_constant()) {
     if (x.low > 0 || x.high < 0) return false;
     x = {-kInf, kInf, kInf};
@@ -78,19 +84,54 @@ bool Chain::add(Role role, Limits limits, double mean, bool counted) {
     if (x.high > kFarthest * sd) x = {x.low, kInf, kInf};
   }
   if (sign_ < 0) x = {-x.high, -x.low, x.width};
-  const bool tied = link_.jump < kLeastJump && link_.slope > 0;
+  const bool tied = link_.slope > 0 && (link_.jump < kLeastJump || is_lost_in_edge(x));
   const double jump = tied ? 0 : max(link_.jump, kLeastJump);
-  const Step step{link_.slope,         jump,          noise_, sign_ * loading_, x,
-                  int32_t(component_), int8_t(sign_), role,   counted};
+  const Step step{link_.slope,
+                  jump,
+                  noise_,
+                  sign_ * loading_,
+                  x,
+                  int32_t(component_),
+                  int8_t(sign_),
+                  role,
+                  counted,
+                  options_.densities && limits.lower == limits.upper};
   if (!is_reachable(step)) return false;
-  steps_[size_] = step;
-  ++size_;
+  is_coarse |= jump > 0 && jump < kCoarseJump * (link_.slope * edge_) * (link_.slope * edge_);
+  push(step);
   has_probes |= role == kProbe;
   has_factor |= loading_ != 0;
   is_delicate |=
       is_small(jump, noise_) || is_small(jump, prior_) || (noise_ > 0 && is_small(noise_, jump));
   observe(step);
   return true;
+}
+
+// A hard limit of the parent is too far from 0 for nodes to resolve this jump beside it. The jump
+// is then left out, unless the limits leave the state so little room that it matters.
+bool Chain::is_lost_in_edge(const Interval<double>& x) const {
+  const double slope = link_.slope, jump = link_.jump;
+  if (!(jump < kLostJump * (slope * edge_) * (slope * edge_))) return false;
+  const double room =
+      noise_ > 0 ? sqrt(noise_) : min(x.high, slope * most_) - max(x.low, slope * least_);
+  return room > 1e8 * sqrt(jump);
+}
+
+// Noise that is negligible beside the jumps on both sides is left out.
+void Chain::push(const Step& step) {
+  if (parent_ >= 0 && step.slope * step.slope * parent_noise_ > kLostNoise * step.jump) {
+    steps_[parent_].noise = parent_noise_;
+  }
+  steps_[size_] = step;
+  if (step.is_bounded() && step.noise < kLostNoise * step.jump) steps_[size_].noise = 0;
+  ++size_;
+  if (step.role == kLeaf) return;
+  parent_ = size_ - 1;
+  parent_noise_ = step.noise;
+  edge_ = step.jump == 0 ? step.slope * edge_ : 0;
+  if (steps_[parent_].noise > 0 || !step.confines()) return;
+  const double nearest = min(abs(step.limits.low), abs(step.limits.high));
+  if (nearest <= (10 + farthest) * sd()) edge_ = max(edge_, nearest + abs(step.loading));
 }
 
 // Without innovations, hard limits on several components bound one and the same variable.
@@ -115,7 +156,10 @@ void Chain::observe(const Step& step) {
                        step.slope * observer_.response};
   const double surprise = step.loading - ahead.response, total = ahead.variance + step.noise;
   if (step.is_bounded() && surprise != 0) factor_precision += surprise * surprise / total;
+  const double spread = scaled(square, spread_) + link_.jump, width = step.limits.width;
+  overflows |= !(spread < 1e300);
   if (step.role == kLeaf) return;
+  spread_ = step.confines() ? min(spread, step.noise + width * width) : spread;
   observer_ = ahead;
   if (step.is_bounded() && total > 0) {
     observer_ = {seen(ahead.variance, step.noise),

@@ -42,7 +42,8 @@ struct Step {
   int32_t component;
   int8_t sign;  // -1 if mirrored
   Role role;
-  bool counted;  // whether the filter gives the log probability of all limits up to here
+  bool counted;   // whether the filter gives the log probability of all limits up to here
+  bool observed;  // whether its limits count by their probability over their width
 
   Interval<double> given(double factor) const {
     return {limits.low - loading * factor, limits.high - loading * factor, limits.width};
@@ -69,6 +70,7 @@ class Chain {
  public:
   struct Options {
     double least_width = 0;  // of an interval, in standard deviations
+    bool densities = false;  // whether equal limits are an observation
 
     double shrink = 1;  // the limits are drawn towards the mean by this factor
   };
@@ -92,6 +94,8 @@ class Chain {
   double shrink() const { return options_.shrink; }
   bool has_probes = false, has_factor = false;
 
+  bool overflows = false;    // whether some state can lie beyond the range of doubles
+  bool is_coarse = false;    // whether some jump is too small for doubles, and still matters
   bool is_delicate = false;  // whether derivatives in the innovations need kUtmost
   double farthest = 0;       // the greatest distance of an interval, in its own standard deviations
   double factor_precision = 1;  // if every component were observed; infinite if that is singular
@@ -115,6 +119,8 @@ class Chain {
     double variance = 0, response = 0;  // of the state, and its estimate from the loadings
   };
 
+  bool is_lost_in_edge(const Interval<double>& x) const;
+  void push(const Step& step);
   bool is_reachable(const Step& step);
   void observe(const Step& step);
 
@@ -126,7 +132,12 @@ class Chain {
   Link link_{};  // from the last parent to the present component
   int sign_ = 1;
   double prior_ = 0, noise_ = 0, loading_ = 0;
-  double least_ = 0, most_ = 0;  // the values that the last parent can take
+  // Of the last parent.
+  int64_t parent_ = -1;
+  double parent_noise_ = 0;
+  double least_ = 0, most_ = 0;  // the values that it can take
+  double edge_ = 0;              // how far from 0 its hard limits are, at the least
+  double spread_ = 0;            // a bound on its variance
   Observer observer_;
 };
 

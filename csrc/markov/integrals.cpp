@@ -1,7 +1,7 @@
 // A transition whose kernel the parent's nodes do not resolve. For each target y, the exponent
 // value(x) - (y - slope x)^2 / 2 jump is concave: from its peak outwards, each panel's part is cut
 // into pieces on which it falls by a bounded amount, and those take a Lobatto rule.
-#include "markov/message.h"
+#include "markov/narrow.h"
 
 namespace tmn::TMN_TARGET::markov {
 namespace {
@@ -169,28 +169,18 @@ class Integrand {
 using Piece = Integrand::Piece;
 using Nodes = Integrand::Nodes;
 
-// Adds the sums of mass * T[k](place), which are the derivatives in a panel's coefficients.
-void add_moments(const Nodes& nodes, double scale, Slim* moments) {
-  for (int v = 0; v < kPieceVectors; ++v) {
-    const Slim twice = fma(nodes.place[v], Slim(4), Slim(-2));
-    Slim before = nodes.mass[v] * scale, now = before * (0.5 * twice);
-    moments[0] += before;
-    TMN_UNROLL for (int k = 1; k < kTerms; ++k) {
-      moments[k] += now;
-      const Slim next = fma(twice, now, -before);
-      before = now;
-      now = next;
-    }
-  }
-}
-
 }  // namespace
 
 void integrate_forward(const Message& parent, Transition link, int first, Message& child) {
   const double log_peak = -0.5 * log(link.jump) - kLogSqrt2Pi;
+  NarrowKernel narrow(parent, link);
   for (int j = first; j < child.size; ++j) {
     if (j > first && child.x[j] == child.x[j - 1]) {
       child.ahead[j] = child.ahead[j - 1];
+      continue;
+    }
+    if (link.slope > 0 && narrow.move_to(child.x[j])) {
+      child.ahead[j] = narrow.log_density();
       continue;
     }
     const Integrand integrand(parent, link, child.x[j]);
@@ -209,9 +199,16 @@ LinkScores integrate_backward(Message& parent, Transition link, const Message& c
   LinkScores scores;
   List<Nodes> kept;
   List<int> panels;
+  NarrowKernel narrow(parent, link);
   for (int j = 0; j < child.size; ++j) {
     const double weight = child.weight[j];
     if (abs(weight) < kLeastWeight) continue;
+    const bool is_end = j == 0 || j == child.size - 1;
+    if (link.slope > 0 && narrow.move_to(child.x[j])) {
+      const double drift = narrow.carry_back(weight, scores, scratch);
+      if (is_end) scores.drift_at_end[j > 0] = drift;
+      continue;
+    }
     const Integrand integrand(parent, link, child.x[j]);
     if (integrand.is_coarse()) continue;
     kept.shorten(0);
@@ -225,8 +222,9 @@ LinkScores integrate_backward(Message& parent, Transition link, const Message& c
     if (!(total > 0)) continue;
     Slim first = 0, second = 0, mixed = 0;
     for (int64_t k = 0; k < kept.size(); ++k) {
-      add_moments(kept[k], weight / total, scratch + panels[k] * kTerms);
       for (int v = 0; v < kPieceVectors; ++v) {
+        Series::add_moments(kept[k].place[v], kept[k].mass[v] * (weight / total),
+                            scratch + panels[k] * kTerms);
         const Slim d = integrand.gap() - link.slope * kept[k].offset[v], mass = kept[k].mass[v];
         first = fma(mass, d, first);
         second = fma(mass, fma(d * precision, d, Slim(-1)), second);
@@ -237,7 +235,7 @@ LinkScores integrate_backward(Message& parent, Transition link, const Message& c
     scores.drift += weight * drift;
     scores.slope += weight * (drift * integrand.peak() + lane_sum(mixed) / total * precision);
     scores.jump += weight * 0.5 * lane_sum(second) / total * precision;
-    if (j == 0 || j == child.size - 1) scores.drift_at_end[j > 0] = drift;
+    if (is_end) scores.drift_at_end[j > 0] = drift;
   }
   for (int first = 0; first < parent.size; first += kTerms) {
     double moments[kTerms];

@@ -11,7 +11,8 @@ constexpr int kMostNodes = kMaxPanels * kTerms;
 struct Panel {
   double low, width;
   int size;
-  bool inside;  // whether it lies within the step's limits
+  bool inside;       // whether it lies within the step's limits
+  bool cut = false;  // whether a probe makes the derivatives jump at its lower end
 };
 
 // The parent's nodes that matter to one vector of nodes.

@@ -20,7 +20,7 @@ class Mixture {
   // The log probability of each counted step. With `record`, visits can follow. If the setting
   // interpolates, the nodes resolve the factor's law given every component.
   const double* integrate(const Setting& setting, bool record);
-  bool settled() const { return settled_; }
+  bool settled() const { return settled_ && !setting_.chain->is_coarse; }
   int64_t outputs() const { return outputs_; }
 
   // Without a factor there is one node.

@@ -154,10 +154,19 @@ class Passage {
     return 0;
   }
 
+  bool starts_at_an_edge(const Zone& zone) const {
+    for (const Edge& edge : edges_) {
+      if (edge.sd == 0 && abs(edge.place - zone.low) <= 1e-12 * (abs(zone.low) + window_.width))
+        return true;
+    }
+    return false;
+  }
+
   // Adds panels for the zone. `waiting` zones to its right need at least one each.
   void refine(const Zone& zone, int waiting) {
     const int64_t bands = child_.bands.size();
-    const int first = child_.add({zone.low, zone.width, kTerms, is_inside(zone)});
+    const int first =
+        child_.add({zone.low, zone.width, kTerms, is_inside(zone), starts_at_an_edge(zone)});
     const double at_edge = where_an_edge_splits(zone);
     const bool hiding = at_edge > 0;
     if (!hiding) evaluate(first);
@@ -216,7 +225,7 @@ class Passage {
     for (int j = 0; j < child_.size; j += Slim::kLanes) {
       (Slim::load(child_.value + j) - top).store(child_.value + j);
     }
-    child_.log_scale = parent_.log_scale + top;
+    child_.log_scale = parent_.log_scale + (top - (step_.observed ? log(limits_.width) : 0));
     child_.fit_curves();
   }
 

@@ -25,7 +25,7 @@ Fault read_row(const ChainRows& rows, int64_t row, const MarkovPosteriorJob* que
     chain.add(kProbe, query, rows.mean(row, t), false);
   }
   if (chain.size() > 0) chain.count_last();
-  return kSound;
+  return chain.overflows ? kSigmaNotFinite : kSound;
 }
 
 class Posterior final : Visitor {

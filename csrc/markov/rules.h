@@ -42,7 +42,20 @@ struct Series {
     return result;
   }
 
-  // Adds to the derivatives in those values what follows from the ones in the terms.
+  // Adds mass * T[k](place) to moments[k]: the derivatives in the terms of mass times the value.
+  static TMN_INLINE void add_moments(Slim place, Slim mass, Slim* moments) {
+    const Slim twice = fma(place, Slim(4), Slim(-2));
+    Slim before = mass, now = before * (0.5 * twice);
+    moments[0] += before;
+    TMN_UNROLL for (int k = 1; k < kTerms; ++k) {
+      moments[k] += now;
+      const Slim next = fma(twice, now, -before);
+      before = now;
+      now = next;
+    }
+  }
+
+  // Adds to the derivatives in the values at the nodes what follows from the ones in the terms.
   static void add_adjoint(const double* d_terms, double* d_values) {
     for (int j = 0; j < kTerms; ++j) {
       Slim sum = 0;

@@ -40,6 +40,10 @@ class Solver final : public RowSolver {
       results.put_empty(row);
       return true;
     }
+    if (chain_.overflows) {
+      results.fail(row, kSigmaNotFinite);
+      return true;
+    }
     if (chain_.has_factor && !is_finite(chain_.factor_precision)) return false;
     const double deepest = job_.value ? kDeepestValue : kDeepestGradient;
     by_exits_ = by_exits;
@@ -50,7 +54,7 @@ class Solver final : public RowSolver {
       read(row);
       found = evaluate(row, deepest);
     }
-    if (found != found) return false;
+    if (!(found <= 0)) return false;
     const bool direct = by_exits_ == job_.complement;
     const double result = direct ? found : log_of_rest(found);
     const double odds = direct ? 1 : -exp(found - result);
@@ -137,7 +141,8 @@ class Solver final : public RowSolver {
       found = integrate();
     }
     depth_ = found;
-    return min(0.0, found / options_.shrink / options_.shrink);
+    // Far above 0, the filter has failed.
+    return found < 1e-3 ? min(0.0, found / options_.shrink / options_.shrink) : kNaN;
   }
 
   double integrate() {

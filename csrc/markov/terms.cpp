@@ -43,8 +43,7 @@ class Terms {
       const int64_t t = step.component;
       if (!job_.queried || step.role == kLeaf) {
         const double term = totals[k] - (parent < 0 ? 0 : totals[parent]);
-        terms[t] =
-            !job_.queried && is_observed(row, t) ? term - log(step.limits.width) : min(0.0, term);
+        terms[t] = step.observed ? term : min(0.0, term);
         seeds_[k] += entry(job_.weight, row, t);
         if (parent >= 0) seeds_[parent] -= entry(job_.weight, row, t);
       }
@@ -70,7 +69,7 @@ class Terms {
   // Also writes the terms that need no filter. Nothing is defined given an impossible event.
   Fault read(int64_t row, double* terms) {
     const Packed packed = rows_.packed(row);
-    chain_.start(packed, {.least_width = kThin});
+    chain_.start(packed, {.least_width = kThin, .densities = true});
     fill(terms, m_, kNaN);
     for (int64_t t = 0; t < m_; ++t) {
       chain_.advance(packed);
@@ -89,7 +88,7 @@ class Terms {
         break;
       }
     }
-    return kSound;
+    return chain_.overflows ? kSigmaNotFinite : kSound;
   }
 
   // The limits of an observed component move together, each by half.

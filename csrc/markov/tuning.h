@@ -29,6 +29,12 @@ constexpr int kMaxRuleNodes = 4096;
 constexpr double kInterpolationTolerance = 3e-11;
 constexpr int kMaxPanels = 512;
 
+// Leaving out noise of this share of the jumps changes log P by about as much.
+constexpr double kLostNoise = 1e-10;
+// A jump beside a hard limit, over that limit's square. Round-off in the nodes spoils 1e-6 of the
+// gradient at the first number, and 1e-4 at the second.
+constexpr double kLostJump = 1e-20, kCoarseJump = 1e-24;
+
 // Nodes with less posterior weight add nothing to a gradient.
 constexpr double kLeastWeight = 1e-20;
 // The derivative in a variance below this share of its neighbours is a difference that needs

@@ -145,7 +145,7 @@ void pass_back(const Step& step, const Demand& own, const Window& window, const 
     // The end of the parent's window would show in this one as a sharp edge, which costs panels.
     const double end = side == kAbove ? window.high() : -window.low;
     if (blur < 1e-2 * window.width)
-      demand.margin[side] = max(demand.margin[side], (end + blur) / a);
+      demand.margin[side] = max(demand.margin[side], (end + blur + 1e-13 * abs(end)) / a);
   }
 }
 

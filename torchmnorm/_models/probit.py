@@ -12,6 +12,7 @@ from torchmnorm._inputs.arguments import PER_COMPONENT, Reader, broadcast_batche
 from torchmnorm._inputs.checks import Checks
 from torchmnorm._methods import AUTO, BoxMethod
 from torchmnorm._numerics.masks import finite_part, guarded_exp, with_nan
+from torchmnorm._ops.labels.levels import IMPOSSIBLE
 from torchmnorm._ops.labels.limits import LabelLimits
 from torchmnorm._runtime.rows import TRUSTED
 from torchmnorm._structures import BoxRequest, Structure, read_matrix
@@ -103,6 +104,7 @@ class Probit:
             queries = zip(edges[:, :-1].unbind(1), edges[:, 1:].unbind(1), strict=True)
             request = BoxRequest(self.method)
             logs = [matrix.causal((lower, upper, mean, *level), request) for level in queries]
+            matrix.checks.require(~logs[0].isnan().any(-1), IMPOSSIBLE)
             return guarded_exp(torch.stack(logs, -1), matrix.checks)
         found = matrix.level_probabilities(lower, upper, mean, edges, self.method)
         labels = self.labels[..., None]

@@ -89,7 +89,8 @@ _DOUBTS = {
     Doubt.SLOW_CHAINS: "the gradient of rsample is biased in {share} draws, since the "
     "covariance is nearly singular in their bounded components. Add a multiple of the identity",
     Doubt.FILTER_UNSETTLED: "the filter of a Markov covariance missed its tolerance in {rows}. "
-    "Their limits are a million sds out, or a LowRank dwarfs the other terms: add a Diagonal",
+    "Either their limits are a million sds out, or a LowRank or the limits dwarf an innovation; "
+    "for the latter, add a Diagonal",
 }
 
 

@@ -72,6 +72,8 @@ def test_an_explosive_chain_whose_variances_overflow():
     close(tm.dmnorm(x, None, sigma, log=True), expected)
     found = tm.pmnorm(x - 2**-21, x + 2**-21, None, sigma, log=True)
     close(found + LONG * 20 * math.log(2), expected, 1e-9)
+    terms = tm.MultivariateNormalBox(0.0, sigma).sequential_log_prob(x, x)
+    close(terms, stats.norm.logpdf(errors), 1e-10)
 
 
 def test_nothing_writes_a_long_chain_out():
@@ -152,6 +154,12 @@ def test_predictions(form, causal):
         close(found[:, t], torch.where(labels[:, t].isnan() | causal, expected, labels[:, t]), 1e-7)
     if causal:
         close(loss.predict_proba(mean, sigma.dense(), labels, causal=True), found, 1e-7)
+
+
+def test_no_prediction_follows_an_impossible_label():
+    loss, twins = tm.nn.MultivariateProbitLoss(), tm.Markov([1.0, 0.5], [1.0, 0, 1])
+    with pytest.raises(ValueError, match="probability 0 in row 1"):
+        loss.predict_proba([0, 0, 0], twins, [[1, 1, 0], [1, 0, 0]], causal=True)
 
 
 def test_causal_levels_multiply_to_the_likelihood():

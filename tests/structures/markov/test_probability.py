@@ -13,6 +13,7 @@ from oracles.markov import log_totals, series, torch_filter, written_out
 from tests.helpers import INF, close, leaves, mixed_box, randn, tensor
 
 pytestmark = pytest.mark.filterwarnings("error::torchmnorm.AccuracyWarning")
+NAMES = "lower", "upper", "transition", "innovation", "noise"
 
 
 def log_p(lower, upper, transition, innovation, noise, **options):
@@ -101,6 +102,39 @@ def test_tiny_noise(noise):
     case = stationary(lower.numpy(), upper.numpy(), 0.9, noise)
     sigma = written_out(tensor(case["transition"]), tensor(case["innovation"]))
     check(case, tm.pmnorm(lower, upper, None, sigma + noise * torch.eye(4).double(), log=True))
+
+
+@pytest.mark.parametrize("m", [60, 200])
+def test_an_explosive_chain_stays_positive(m):
+    """Its state outgrows the digits of an innovation, and from 12 on it never comes back."""
+    exits = [chain([0] * t + [-INF], [INF] * t + [0], 2, 1) for t in range(22)]
+    lost = sum(math.exp(log_totals(**case, reach=12)[-1]) for case in exits)
+    check(chain([0] * m, INF, 2, 1), math.log1p(-lost))
+
+
+def test_a_state_that_overflows_is_an_error():
+    with pytest.raises(ValueError, match="infinite entry"):
+        log_p(**chain([0] * 2000, INF, 2, 1))
+
+
+@pytest.mark.parametrize("tiny", [1e-14, 1e-19, 1e-24, 1e-40, 1e-200])
+@pytest.mark.parametrize("name", ["innovation", "noise"])
+def test_a_variance_below_the_digits_of_the_limits_is_as_good_as_none(name, tiny):
+    def at(variance):
+        case = chain([1, -INF, 0], [INF, 2, 1], [1, 0.5], 1)
+        case[name][1] = variance
+        return torch.cat(
+            [x.flatten() for x in gradients(log_p, *(tensor(case[x]) for x in NAMES))[:3]]
+        )
+
+    close(at(tiny), at(0), 1e-6)
+
+
+def test_a_tiny_innovation_between_limits_that_touch():
+    """P is the density at the limit times the mean of the innovation's positive part."""
+    check(chain([0, -INF], [INF, 0], 1, [1, 1e-200]), math.log(1e-100 / (2 * math.pi)))
+    with pytest.warns(tm.AccuracyWarning, match="dwarf an innovation"):
+        log_p(**chain([1, -INF], [INF, 1], 1, [1, 1e-40]))
 
 
 def gradients(function, *inputs):

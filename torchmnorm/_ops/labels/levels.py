@@ -36,7 +36,7 @@ from torchmnorm._runtime.transforms import vjp
 
 # The entries of the largest tensor in one piece of the ratios: 16 MB.
 _PIECE_ENTRIES = 2**21
-_IMPOSSIBLE = "the known labels have probability 0 in row {row}, so nothing follows from them"
+IMPOSSIBLE = "the known labels have probability 0 in row {row}, so nothing follows from them"
 
 Piece = tuple[slice, slice]  # some rows, and some of their components
 
@@ -141,7 +141,7 @@ class LevelOperator(Operator):
         # All rows at once, so that an error names the right one.
         bad = ~self._log_box(self.lower, self.upper, self.mean, self.index).isfinite()
         if self.validate and bad.any():
-            raise ValueError(_IMPOSSIBLE.format(row=int(bad.nonzero()[0])))
+            raise ValueError(IMPOSSIBLE.format(row=int(bad.nonzero()[0])))
         for piece in (piece for band in self._pieces() for piece in band):
             result[piece] = self._ratios(piece).clamp(max=1)
         result[bad] = math.nan
@@ -149,7 +149,7 @@ class LevelOperator(Operator):
     def announce(self, report: Report) -> None:
         first = report.first_fault(validate=self.validate)
         if first is not None and first[1] == Fault.EMPTY_BOX:
-            raise ValueError(_IMPOSSIBLE.format(row=first[0]))
+            raise ValueError(IMPOSSIBLE.format(row=first[0]))
         super().announce(report)
 
     def vjp(self, saved: Outputs, cotangents: Cotangents, needed: list[str]) -> Gradients:

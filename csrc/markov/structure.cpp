@@ -34,6 +34,7 @@ class Solver final : public RowSolver {
   // Gives false for a row that only the dense rules can do.
   bool solve(const Row& row, Results& results) {
     options_ = {.least_width = least_width(job_)};
+    settled_ = true;
     const bool by_exits = prefers_exits(row);
     by_exits_ = false;
     if (!read(row)) {
@@ -61,8 +62,8 @@ class Solver final : public RowSolver {
     const double error = kErrorPerStep * double(row.count + (chain_.has_factor ? 30 : 0)) -
                          (options_.shrink < 1 ? 1e-8 : 1e-13) * max(found, -1e300);
     const RowGradient to = results.put(row, {.log_p = result,
-                                             .error = mixture_.settled() ? error * abs(odds) : 1,
-                                             .doubts = mixture_.settled() ? 0u : kFilterUnsettled,
+                                             .error = settled_ ? error * abs(odds) : 1,
+                                             .doubts = settled_ ? 0u : kFilterUnsettled,
                                              .rule = kQuadrature});
     if (to.weight != 0 && odds != 0 && found > -kInf) add_gradient(row, odds, to);
     return true;
@@ -135,7 +136,7 @@ class Solver final : public RowSolver {
     const double shrink = options_.shrink;
     double found =
         by_exits_ ? likeliest_exit_ * shrink * shrink : -0.5 * chain_.farthest * chain_.farthest;
-    for (int round = 0; round == 0 || (round < 8 && found < deepest); ++round) {
+    for (int round = 0; round == 0 || (round < 8 && found < deepest && found > -kInf); ++round) {
       if (found < deepest) options_.shrink *= sqrt(0.1 * deepest / max(found, -1e308));
       if (found < deepest || by_exits_) read(row);
       found = integrate();
@@ -149,6 +150,7 @@ class Solver final : public RowSolver {
     const bool delicate = job_.precise || (job_.d_sigma.data && chain_.is_delicate);
     const double* totals =
         mixture_.integrate({&chain_, 0, delicate ? kUtmost : kUsual, false}, wants_gradients(job_));
+    settled_ = mixture_.settled();
     const int64_t count = mixture_.outputs();
     double top = -kInf, sum = 0;
     for (int64_t k = 0; k < count; ++k) top = max(top, totals[k]);
@@ -171,7 +173,7 @@ class Solver final : public RowSolver {
   Mixture mixture_;
   Buffer<double> seeds_;
   double likeliest_exit_ = 0, depth_ = 0;  // logs; the second with the limits drawn in
-  bool by_exits_ = false;
+  bool by_exits_ = false, settled_ = true;
 };
 
 class MarkovStructure final : public Structure {

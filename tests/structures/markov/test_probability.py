@@ -218,6 +218,13 @@ def test_the_complement(z):
     assert log_p(**case).item() == pytest.approx(math.log1p(-math.exp(expected)), rel=1e-6, abs=0)
 
 
+@pytest.mark.kernels
+@pytest.mark.parametrize("z", [50, 1e30, 1e300])
+def test_limits_that_stand_for_infinity(z):
+    found = tm.pmnorm_grad(-z, z, None, tm.Markov.ar1(7, 0.5), log=True)
+    assert found.value == 0 and not found.upper.any()
+
+
 @pytest.mark.parametrize("z", [40, 1e4, 1e9])
 def test_a_far_complement(z):
     upper = tensor([z] * 7, grad=True)

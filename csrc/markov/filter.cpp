@@ -7,13 +7,16 @@ void Tape::clear() {
   blocks_.shorten(0);
   panels_.shorten(0);
   bands_.shorten(0);
+  edges_.shorten(0);
 }
 
 void Tape::store(const Message& message) {
-  records_.push({blocks_.size(), panels_.size(), bands_.size(), int(message.panels.size()),
-                 int(message.bands.size()), message.log_scale, message.interpolated});
+  records_.push({blocks_.size(), panels_.size(), bands_.size(), edges_.size(),
+                 int(message.panels.size()), int(message.bands.size()), int(message.edges.size()),
+                 message.log_scale, message.interpolated});
   for (const Panel& panel : message.panels) panels_.push(panel);
   for (const Band& band : message.bands) bands_.push(band);
+  for (const Edge& edge : message.edges) edges_.push(edge);
   for (int j = 0; j < message.size; j += Slim::kLanes) {
     blocks_.push({Slim::load(message.ahead + j), Slim::load(message.value + j)});
   }
@@ -26,6 +29,8 @@ void Tape::load(int64_t index, Message& message) const {
   message.log_scale = record.log_scale;
   for (int k = 0; k < record.panels; ++k) message.add(panels_[record.panel + k]);
   for (int k = 0; k < record.bands; ++k) message.bands.push(bands_[record.band + k]);
+  message.edges.shorten(0);
+  for (int k = 0; k < record.edges; ++k) message.edges.push(edges_[record.edge + k]);
   for (int j = 0; j < message.size; j += Slim::kLanes) {
     const Block& block = blocks_[record.block + j / Slim::kLanes];
     block.ahead.store(message.ahead + j);

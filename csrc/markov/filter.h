@@ -18,8 +18,8 @@ class Tape {
     Slim ahead, value;
   };
   struct Record {
-    int64_t block, panel, band;  // where it starts
-    int panels, bands;
+    int64_t block, panel, band, edge;  // where it starts
+    int panels, bands, edges;
     double log_scale;
     bool interpolated;
   };
@@ -27,6 +27,7 @@ class Tape {
   List<Block> blocks_;
   List<Panel> panels_;
   List<Band> bands_;
+  List<Edge> edges_;
 };
 
 // Sees each step's message, from the last step to the first.

@@ -83,10 +83,6 @@ class Integrand {
   }
 
  private:
-  struct Shape {
-    double slope, curvature;
-  };
-
   Shape shape(int panel, double place, double gap) const {
     const Message::Curve& curve = parent_.curves[panel];
     const double scale = 1 / parent_.panels[panel].width, pull = link_.slope * precision_;

@@ -20,12 +20,18 @@ struct Band {
   int begin, end;
 };
 
+// Where a probe's chance, given this state, rises from 0 to 1, and over what scale.
+struct Edge {
+  double place, sd;
+};
+
 struct Message {
   // Whether the nodes are Chebyshev's. Else they are Lobatto's, and resolve every child's kernel.
   bool interpolated = false;
   int size = 0;
   List<Panel> panels;
   List<Band> bands;
+  List<Edge> edges;
   Buffer<double> x{kMostNodes}, rule{kMostNodes};  // `rule` holds Lobatto's weights
   Buffer<double> ahead{kMostNodes};                // the log density before this step's limits
   Buffer<double> value{kMostNodes};                // and after them, less its largest
@@ -70,6 +76,11 @@ struct Message {
       curves.push({series, slope, slope.derivative()});
     }
   }
+};
+
+// The derivative of a log density at a point, and minus the second one.
+struct Shape {
+  double slope, curvature;
 };
 
 // y = slope x + N(0, jump).

@@ -102,22 +102,23 @@ void Mixture::sum(double step) {
   }
 }
 
-// Every other node must give nearly the same sum, and no second difference may show an edge.
+// The rule misses the integrand's Fourier transform at 2 pi / step. Its size at 7 / 16 of that
+// bounds the error even at a kink, where every other node may give the same sum by chance.
 bool Mixture::is_resolved(double step) const {
+  constexpr double kCosines[] = {1, 0.9238795325112867, 0.7071067811865476, 0.3826834323650898, 0};
+  const auto cosine = [&](int64_t sixteenths) {
+    const int64_t turn = min(sixteenths & 15, -sixteenths & 15);
+    return turn <= 4 ? kCosines[turn] : -kCosines[8 - turn];
+  };
   for (int64_t k = outputs_ - 1; k >= 0; --k) {
-    double alternating = 0, missed = 0;
-    for (int64_t j = 1; j + 1 < nodes_.size(); ++j) {
-      const double weight = share(nodes_[j], k);
-      alternating = weight - alternating;
-      if (!are_neighbours(nodes_[j - 1], nodes_[j], step) ||
-          !are_neighbours(nodes_[j], nodes_[j + 1], step)) {
-        continue;
-      }
-      const double bend =
-          2 * value(nodes_[j], k) - value(nodes_[j - 1], k) - value(nodes_[j + 1], k);
-      missed += weight * exp(-2 * kPi * kPi / max(bend, 1e-3));
+    double real = 0, imaginary = 0;
+    for (const Node& node : nodes_) {
+      const double place = __builtin_round((node.factor - nodes_[0].factor) / step);
+      const int64_t phase = 7 * int64_t(__builtin_fmod(place, 16));
+      real += share(node, k) * cosine(phase);
+      imaginary += share(node, k) * cosine(phase + 4);
     }
-    if (!(abs(alternating) < 1e-5 && missed < 1e-9)) return false;
+    if (!(abs(real) + abs(imaginary) < kLatticeTolerance)) return false;
   }
   return true;
 }

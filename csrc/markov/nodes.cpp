@@ -1,10 +1,9 @@
 #include "markov/nodes.h"
 
+#include "markov/edges.h"
+
 namespace tmn::TMN_TARGET::markov {
 namespace {
-
-// A probe leaves an edge in the derivatives of this many later messages.
-constexpr int kProbeMemory = 48;
 
 void pass_on(const Message& parent, Transition link, double depth, int first, Message& child) {
   if (link.jump == 0) return tie_forward(parent, link.slope, first, child);
@@ -25,6 +24,12 @@ class Passage {
         child_(child) {}
 
   bool run() {
+    child_.edges.shorten(0);
+    pass_edges(parent_, {step_.slope, step_.jump}, child_);
+    for (const Side side : kSides) {
+      const double limit = side == kAbove ? limits_.high : limits_.low;
+      if (step_.role == kProbe && is_finite(limit)) child_.edges.push({limit, sqrt(step_.noise)});
+    }
     child_.clear();
     child_.interpolated = false;
     if (!setting_.interpolate && !window_.interpolated && place_rules()) {
@@ -39,9 +44,6 @@ class Passage {
  private:
   struct Zone {
     double low, width;
-  };
-  struct Edge {
-    double place, sd;
   };
 
   bool is_inside(const Zone& zone) const {
@@ -125,49 +127,15 @@ class Passage {
   void interpolate() {
     child_.clear();
     child_.interpolated = true;
-    if (setting_.chain->has_probes) find_edges();
     refine({window_.low, window_.width}, 0);
-  }
-
-  void find_edges() {
-    Transition back{1, 0};
-    for (int64_t k = k_; k >= 0 && k > k_ - kProbeMemory && back.slope > 0; --k) {
-      const Step& step = (*setting_.chain)[k];
-      const Interval<double> x = step.given(setting_.factor);
-      const double sd = sqrt(back.jump + back.slope * back.slope * step.noise);
-      if (step.role == kProbe) {
-        edges_.push({back.slope * x.low, sd});
-        edges_.push({back.slope * x.high, sd});
-      }
-      back = {back.slope * step.slope, back.jump + back.slope * back.slope * step.jump};
-    }
-  }
-
-  // As a share of the zone, or 0 if it hides no edge. One without a width lies between panels.
-  double where_an_edge_splits(const Zone& zone) const {
-    const double least = 1e-13 * (abs(zone.low) + zone.width);
-    for (const Edge& edge : edges_) {
-      const double distance = abs(zone.low + 0.5 * zone.width - edge.place) - 0.5 * zone.width;
-      if (edge.sd == 0 && distance < -least) return (edge.place - zone.low) / zone.width;
-      if (edge.sd > 0 && distance < 6 * edge.sd && zone.width > 3.5 * edge.sd) return 0.5;
-    }
-    return 0;
-  }
-
-  bool starts_at_an_edge(const Zone& zone) const {
-    for (const Edge& edge : edges_) {
-      if (edge.sd == 0 && abs(edge.place - zone.low) <= 1e-12 * (abs(zone.low) + window_.width))
-        return true;
-    }
-    return false;
   }
 
   // Adds panels for the zone. `waiting` zones to its right need at least one each.
   void refine(const Zone& zone, int waiting) {
     const int64_t bands = child_.bands.size();
-    const int first =
-        child_.add({zone.low, zone.width, kTerms, is_inside(zone), starts_at_an_edge(zone)});
-    const double at_edge = where_an_edge_splits(zone);
+    const int first = child_.add({zone.low, zone.width, kTerms, is_inside(zone),
+                                  has_step_at(child_.edges, zone.low, window_.width)});
+    const double at_edge = where_an_edge_splits(child_.edges, zone.low, zone.width);
     const bool hiding = at_edge > 0;
     if (!hiding) evaluate(first);
     const double share = hiding ? at_edge : where_to_split(zone, child_.value + first);
@@ -236,7 +204,6 @@ class Passage {
   const Window& window_;
   const Message& parent_;
   Message& child_;
-  List<Edge> edges_;
   bool settled_ = true;
 };
 
@@ -249,6 +216,7 @@ bool pass_message(const Setting& setting, int64_t k, const Window& window, const
 
 void start_message(Message& root) {
   root.clear();
+  root.edges.shorten(0);
   root.interpolated = false;
   root.add({0, 1, kRuleStep, true});
   fill<double>(root.value, root.size, 0);

@@ -48,8 +48,9 @@ constexpr double kDeepestValue = -1e12, kDeepestGradient = -1e9;
 // Nodes on the tape, at 16 bytes each. A longer row is filtered twice, from checkpoints.
 constexpr int64_t kTapeNodes = 1 << 19;
 
-// The factor's lattice: how far below the peak it ends, in log, and its most nodes and values.
-constexpr double kLatticeDepth = 19;
+// The factor's lattice: how far below the peak it ends, in log; its error; and its most nodes and
+// values.
+constexpr double kLatticeDepth = 19, kLatticeTolerance = 1e-7;
 constexpr int64_t kMaxLatticeNodes = 4096, kMaxLatticeValues = 1 << 25;
 
 }  // namespace tmn::TMN_TARGET::markov

@@ -156,6 +156,21 @@ def test_predictions(form, causal):
         close(loss.predict_proba(mean, sigma.dense(), labels, causal=True), found, 1e-7)
 
 
+def test_a_prediction_before_labels_that_pull_far_apart():
+    sigma, loss = (
+        tm.Markov.ar1(5, 1 - 1e-6) + tm.Diagonal(1e-6),
+        tm.nn.MultivariateProbitLoss("none"),
+    )
+    mean, labels = tensor([0, 0, 0, -0.4, 0]), tensor([[NAN, 0, 0, 1, 0], [1, 0, 0, 1, 0]])
+    truncated = tm.MultivariateNormalBox(mean, sigma).truncate(
+        [-INF] * 3 + [0, -INF], [INF, 0, 0, INF, 0]
+    )
+    mean[0] -= truncated.mean[0]
+    expected = (-loss(mean, sigma, labels).diff()).exp()[0]
+    assert 0.4 < expected < 0.6
+    close(loss.predict_proba(mean, sigma, labels[0])[0], expected, 1e-7)
+
+
 def test_no_prediction_follows_an_impossible_label():
     loss, twins = tm.nn.MultivariateProbitLoss(), tm.Markov([1.0, 0.5], [1.0, 0, 1])
     with pytest.raises(ValueError, match="probability 0 in row 1"):

@@ -247,6 +247,12 @@ def test_a_factor_beside_independent_steps(strength, shift):
     close(found.sigma.terms[1].cov_factor, 2 * expected["d_sigma"] @ factor.numpy(), 1e-6)
 
 
+def test_a_factor_that_moves_close_steps_apart():
+    """The integrand then has a kink, wherever the limits put it."""
+    sigma, lower = tm.Markov.ar1(2, 0.999) + tm.LowRank([[2.0], [-1.0]], 0.0), randn(100, 2)
+    close(*(tm.pmnorm(lower, None, None, x, log=True) for x in (sigma, sigma.dense())), 1e-7)
+
+
 def test_a_panel_with_a_random_intercept():
     case, nodes = series(1, 10, 0.7, 0), np.arange(-7, 7.1, 0.25)
     moved = [case | {x: case[x] - 1.2 * u for x in ("lower", "upper")} for u in nodes]

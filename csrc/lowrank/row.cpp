@@ -85,29 +85,40 @@ void Gaussian::add_unwhitened(const V* e, V* result) const {
 
 namespace {
 
-Fault inspect_factors(const Matrices& sigma, int64_t matrix, int64_t m, int64_t rank) {
-  bool finite = true, positive = true;
+// A constant lies in its interval or not. Only queries ask about one.
+Interval<V> all_or_nothing(const Interval<V>& x, M constant) {
+  const V reach = select((x.low <= 0.0) & (x.high >= 0.0) & (x.width > 0.0), kInf, V(0));
+  return {select(constant, -reach, x.low), select(constant, reach, x.high),
+          select(constant, reach, x.width)};
+}
+
+Fault inspect_factors(const Matrices& sigma, int64_t matrix, int64_t m, int64_t rank,
+                      double slack) {
+  bool finite = true, negative = false, noiseless = false;
   for (int64_t i = 0; i < m; ++i) {
-    double variance = entry(sigma, matrix, i, rank);
-    positive &= variance > 0;
+    const double noise = entry(sigma, matrix, i, rank);
+    double shared = 0;
     for (int64_t a = 0; a < rank; ++a) {
       const double loading = entry(sigma, matrix, i, a);
-      variance += loading * loading;
+      shared += loading * loading;
     }
-    finite &= is_finite(variance);
+    finite &= is_finite(shared + noise);
+    negative |= noise < -slack * shared;
+    noiseless |= noise <= 0;
   }
-  return !finite ? kSigmaNotFinite : !positive ? kNegativeDiagonal : kSound;
+  return !finite ? kSigmaNotFinite : negative ? kNegativeDiagonal : noiseless ? kSingular : kSound;
 }
 
 }  // namespace
 
 FactorVerdicts::FactorVerdicts(const Matrices& sigma, int64_t m, int64_t rank,
-                               const Runtime& runtime)
-    : Verdicts(sigma, m * (rank + 1), runtime,
-               [&](int64_t matrix) { return inspect_factors(sigma, matrix, m, rank); }) {}
+                               const Runtime& runtime, bool paired)
+    : Verdicts(sigma, m * (rank + 1), runtime, [&](int64_t matrix) {
+        return inspect_factors(sigma, matrix, m, rank, paired ? tuning::kPairSlack : 0);
+      }) {}
 
-V read_loadings(const Matrices& sigma, int64_t matrix, const Lanes<V>& lanes, int64_t rank,
-                V* loadings) {
+Noise read_loadings(const Matrices& sigma, int64_t matrix, int64_t twin, const Lanes<V>& lanes,
+                    int64_t rank, V* loadings) {
   int64_t starts[kLanes];
   for (int lane = 0; lane < kLanes; ++lane) {
     starts[lane] = matrix * sigma.stride + lanes.row(lane) * sigma.row_stride;
@@ -117,7 +128,15 @@ V read_loadings(const Matrices& sigma, int64_t matrix, const Lanes<V>& lanes, in
                      [&](int lane) { return starts[lane] + a * sigma.column_stride; });
   };
   for (int64_t a = 0; a < rank; ++a) loadings[a] = select(lanes.used(), column(a), 0);
-  return max(column(rank), tuning::kLeastNoise * inner(loadings, loadings, rank));
+  V given = column(rank);
+  if (twin != matrix) {
+    const V other =
+        V::generate([&](int lane) { return entry(sigma, twin, lanes.row(lane), rank); });
+    given -= min(min(given, other), V(0));
+  }
+  given = select(lanes.used(), given, 1);
+  const V variance = max(given, tuning::kLeastNoise * inner(loadings, loadings, rank));
+  return {1.0 / sqrt(select(variance > 0.0, variance, 1)), given == 0.0, variance == 0.0};
 }
 
 double FactorRow::steepest() const {
@@ -128,12 +147,14 @@ double FactorRow::steepest() const {
   return lane_max(largest);
 }
 
-void FactorRow::read(const Boxes& boxes, int64_t row, int64_t rank, double least_width) {
+void FactorRow::read(const Boxes& boxes, int64_t row, int64_t twin, int64_t rank,
+                     double least_width) {
   const Matrices& sigma = boxes.sigma;
   const int64_t matrix = matrix_of(sigma, row);
   slopes.zeros(ceil_div(count, kLanes), rank);
   x.reserve(blocks());
   inverse_sd.reserve(blocks());
+  noiseless.reserve(blocks());
   empty = false;
   for (int64_t block = 0; block < blocks(); ++block) {
     const Lanes<V> lanes(block * kLanes, count, components);
@@ -142,12 +163,50 @@ void FactorRow::read(const Boxes& boxes, int64_t row, int64_t rank, double least
       return select(lanes.used(), found, spare);
     };
     V* g = slopes[block];
-    inverse_sd[block] = 1.0 / sqrt(read_loadings(sigma, matrix, lanes, rank, g));
+    const Noise noise = read_loadings(sigma, matrix, matrix_of(sigma, twin), lanes, rank, g);
+    inverse_sd[block] = noise.inverse_sd;
+    noiseless[block] = noise.zero;
     for (int64_t a = 0; a < rank; ++a) g[a] *= inverse_sd[block];
     x[block] = standardise(entries(boxes.lower, -kInf), entries(boxes.upper, kInf),
                            entries(boxes.mean, 0), inverse_sd[block], least_width);
+    if (any(noise.constant)) x[block] = all_or_nothing(x[block], noise.constant);
     empty |= !all(x[block].width > 0.0);
   }
+}
+
+void FactorRow::soften(const FactorRow& row, const V* added) {
+  count = row.count;
+  slopes.zeros(row.blocks(), row.rank());
+  x.reserve(blocks());
+  inverse_sd.reserve(blocks());
+  for (int64_t block = 0; block < blocks(); ++block) {
+    const V sharp = row.inverse_sd[block], ratio = 1.0 / sqrt(1.0 + added[block] * sharp * sharp);
+    inverse_sd[block] = sharp * ratio;
+    x[block] = scaled(row.x[block], ratio);
+    for (int64_t a = 0; a < rank(); ++a) slopes[block][a] = row.slopes[block][a] * ratio;
+  }
+}
+
+void Scores::convert(const FactorRow& from, const FactorRow& to) {
+  for (int64_t block = 0; block < from.blocks(); ++block) {
+    const V ratio = from.inverse_sd[block] / to.inverse_sd[block];
+    const Block old = blocks[block];
+    blocks[block] = {old.at_low * ratio, old.at_high * ratio, old.shift * ratio,
+                     old.excess * ratio * ratio};
+    for (int64_t a = 0; a < from.rank(); ++a) slopes[block][a] *= ratio;
+  }
+}
+
+double Scores::change(const FactorRow& from, const FactorRow& to) const {
+  V sum = 0;
+  for (int64_t block = 0; block < from.blocks(); ++block) {
+    const Move move(from, to, block);
+    const Block& own = blocks[block];
+    sum += own.at_high * move.high - own.at_low * move.low;
+    sum += 0.5 * own.excess * fma(move.ratio, move.ratio, -1);
+    for (int64_t a = 0; a < from.rank(); ++a) sum += slopes[block][a] * move.slope(a);
+  }
+  return lane_sum(sum);
 }
 
 }  // namespace tmn::TMN_TARGET::lowrank

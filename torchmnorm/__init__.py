@@ -4,6 +4,7 @@ from torchmnorm import _compat, bounds, marginals, nn  # noqa: F401
 from torchmnorm._distributions import divergence as _divergence  # noqa: F401
 from torchmnorm._distributions.copula import GaussianCopula
 from torchmnorm._distributions.normal import MultivariateNormalBox
+from torchmnorm._distributions.posterior import Posterior
 from torchmnorm._distributions.probit import MultivariateProbit
 from torchmnorm._distributions.student import MultivariateStudentTBox
 from torchmnorm._distributions.truncated import TruncatedMultivariateNormal
@@ -36,6 +37,7 @@ __all__ = [
     "MultivariateNormalBox",
     "MultivariateProbit",
     "MultivariateStudentTBox",
+    "Posterior",
     "Rule",
     "TruncatedMultivariateNormal",
     "__version__",

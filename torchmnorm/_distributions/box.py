@@ -10,6 +10,7 @@ from torch.distributions import constraints
 from typing_extensions import Self
 
 from torchmnorm._distributions.base import ModelDistribution
+from torchmnorm._distributions.posterior import Posterior
 from torchmnorm._inputs.arguments import Indices, TensorLike, other_components, read_indices
 from torchmnorm._methods import read_method
 from torchmnorm._structures import BoxRequest
@@ -101,6 +102,16 @@ class EllipticalDistribution(BoxDistribution):
         reader, model = self._model()
         limits, request = self._limits(reader, lower, upper), BoxRequest(read_method(self._method))
         return self._expanded(reader, model.sequential(*limits, request), 1)
+
+    def posterior(self, lower: TensorLike | None, upper: TensorLike | None) -> Posterior:
+        """This distribution given partly observed rows, with limits as for `censored_log_prob`.
+
+        Example:
+            >>> d = tm.MultivariateNormalBox(torch.zeros(2), 0.5 + 0.5 * torch.eye(2))
+            >>> d.posterior([0, math.nan], [math.inf, math.nan]).mean
+            tensor([0.7979, 0.3989])
+        """
+        return Posterior(self, lower, upper)
 
     def condition(self, given_ind: Indices, given_x: TensorLike) -> Self:
         """The distribution of the other components, given ``g`` at ``given_x`` ``(..., g)``.

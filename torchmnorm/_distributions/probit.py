@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchmnorm._distributions.base import ModelDistribution
+from torchmnorm._distributions.normal import MultivariateNormalBox
+from torchmnorm._distributions.posterior import Posterior
 from torchmnorm._distributions.source import Source, with_one_matrix
 from torchmnorm._inputs.arguments import Reader, TensorLike
 from torchmnorm._methods import Method, read_method
@@ -72,3 +74,14 @@ class MultivariateProbit(ModelDistribution):
         """The likeliest pattern ``(..., m)`` of up to 4,096. Of more, a local search finds one that
         no change of one outcome by one level improves, for 2 m probabilities a step."""
         return self._member(lambda model: model.mode(), 1)
+
+    def posterior(self, value: TensorLike) -> Posterior:
+        """The latent normal, given the levels ``value`` ``(..., m)``, which it reads now.
+
+        Example:
+            >>> tm.MultivariateProbit(torch.zeros(2), torch.eye(2)).posterior([1, math.nan]).mean
+            tensor([0.7979, 0.0000])
+        """
+        reader, model = self._model(value)
+        limits = [reader.result(x) for x in model.limits(self._point(reader, value))]
+        return Posterior(self._child(MultivariateNormalBox, self._source, check=False), *limits)

@@ -94,6 +94,18 @@ class Source(NamedTuple):
         batch = broadcast_batches({f"given_x {k}": part.shape[:-1] for k, part in enumerate(parts)})
         return torch.cat([reader.settle(part).double().expand(*batch, -1) for part in parts], -1)
 
+    def whole(self) -> Source:
+        return self._replace(keep=None, given=())
+
+    def embed(self, reader: Reader, limit: Tensor, size: int, fill: float) -> Tensor:
+        """A limit for the `whole`, with the given values, and `fill` for what is left out."""
+        places = [*(self.keep or ()), *(i for step in self.given for i in step[0])]
+        parts = [limit.double(), *([self._values(reader).double()] if self.given else [])]
+        batch = broadcast_batches({k: part.shape[:-1] for k, part in enumerate(parts)})
+        known = torch.cat([part.expand(*batch, -1) for part in parts], -1)
+        index = torch.tensor(places, device=known.device)
+        return known.new_full((*batch, size), fill).index_copy(-1, index, known)
+
     def read(self, reader: Reader, *, validate: bool) -> Model:
         model = FAMILIES[self.family](reader, self.arguments, validate)
         if self.keep is None or not self.given:

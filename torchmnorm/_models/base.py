@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,6 +12,9 @@ from torchmnorm._inputs.arguments import Reader
 from torchmnorm._inputs.checks import Checks
 from torchmnorm._structures import BoxRequest, Structure
 from torchmnorm._structures.prefixes import Prefixes
+
+#: The model of the scores, their limits, and the map from scores to values.
+InScores = tuple["Model", Tensor, Tensor, Callable[[Tensor], Tensor]]
 
 
 class Model:
@@ -58,6 +61,10 @@ class Model:
         prefixes = Prefixes(self.batch, lower, upper)
         totals = self.censored(*prefixes.limits(lower, upper), request)
         return prefixes.terms(totals, lower, upper)
+
+    def in_scores(self, lower: Tensor, upper: Tensor) -> InScores | None:
+        """None unless the components are increasing functions of another model's."""
+        return None
 
     def marginalize(self, keep: Sequence[int]) -> Model:
         raise NotImplementedError

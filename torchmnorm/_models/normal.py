@@ -15,7 +15,7 @@ from torch import Tensor
 from torchmnorm._inputs.arguments import Reader, broadcast_batches, other_components
 from torchmnorm._inputs.layout import columns, stack_columns
 from torchmnorm._margins.standardised import Margin, Marginals
-from torchmnorm._models.base import Model
+from torchmnorm._models.base import InScores, Model
 from torchmnorm._numerics.masks import finite_part, guarded, guarded_exp, nan_entries, with_nan
 from torchmnorm._numerics.special import LOG_SQRT_2PI
 from torchmnorm._ops.linalg.products import copied_to_rows
@@ -245,7 +245,15 @@ class Normal(Model):
     ) -> Tensor:
         noise = reader.noise((*shape, *batch, self.matrix.noise_size), generator)
         self.check_loc()
-        z = self.matrix.correlate(noise) + self.full_loc()
+        return self._values(self.matrix.correlate(noise) + self.full_loc())
+
+    def in_scores(self, lower: Tensor, upper: Tensor) -> InScores | None:
+        if not self.margins:
+            return None
+        low, high = (self._scores(self.margins, limit) for limit in (lower, upper))
+        return Normal(self.loc, self.matrix), low, high, self._values
+
+    def _values(self, z: Tensor) -> Tensor:
         if not self.margins:
             return z
         pairs = zip(self.margins, z.unbind(-1), strict=True)

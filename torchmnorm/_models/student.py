@@ -57,7 +57,7 @@ class Student(Model):
             return result
         return with_nan(result, ~(self.df[..., None] > 0), axes=1, result_axes=axes)
 
-    def _log_unit(self) -> Any:
+    def log_unit(self) -> Any:
         return 0.0 if self.unit is None else self.unit.log()
 
     def _log_growth(self, distance: Tensor, size: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ class Student(Model):
     def _log_density(self, log_peak: Tensor, log_growth: Tensor, count: Any) -> Tensor:
         """Of `count` components, from the normal's log density at its mean."""
         df = self.finite_df()
-        constant = log_gamma_ratio(0.5 * df, 0.5 * count) - count * self._log_unit()
+        constant = log_gamma_ratio(0.5 * df, 0.5 * count) - count * self.log_unit()
         return log_peak + constant - 0.5 * (df + count) * log_growth
 
     def _measure(self, x: Tensor, name: str) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -118,7 +118,7 @@ class Student(Model):
         return self.matrix.box(lower, upper, mean, request, delta, self.df.unsqueeze(-1))
 
     def _given(self, rest: Normal, log_growth: Tensor, count: Any) -> Student:
-        log_unit = self._log_unit() + 0.5 * (log_growth - (count / self.finite_df()).log1p())
+        log_unit = self.log_unit() + 0.5 * (log_growth - (count / self.finite_df()).log1p())
         return Student(rest, self.marked(self.df.double() + count), log_unit.exp())
 
     def marginalize(self, keep: Sequence[int]) -> Student:

@@ -30,9 +30,12 @@ def _register(schema: str, check: Callable[..., None]) -> Callable[..., None]:
 
 
 def _require(holds: Tensor, message: str) -> None:
-    """Raises ValueError unless `holds` in every row. "{row}" stands for the first bad one."""
+    """Raises ValueError unless `holds` in every row. "{row}" stands for the first bad one. If the
+    message has a "{column}", the last axis holds a row's entries."""
     if not holds.all():
-        raise ValueError(message.replace("{row}", str(int((~holds).flatten().nonzero()[0]))))
+        width = holds.shape[-1] if "{column}" in message else 1
+        row, column = divmod(int((~holds).flatten().nonzero()[0]), width)
+        raise ValueError(message.replace("{row}", str(row)).replace("{column}", str(column)))
 
 
 def _warn_of_rows(doubtful: Tensor, message: str) -> None:

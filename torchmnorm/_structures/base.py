@@ -17,7 +17,9 @@ from torchmnorm._inputs.checks import Checks
 from torchmnorm._inputs.layout import Layout, call_on_batch, some_rows
 from torchmnorm._methods import BoxMethod
 from torchmnorm._methods.base import Options
+from torchmnorm._numerics.masks import finite_part, guarded, nan_entries
 from torchmnorm._ops.box.arguments import UNPACK, BoxFields, drawn_size
+from torchmnorm._ops.box.moments import Slopes, row_slopes
 from torchmnorm._ops.box.probability import BoxProbability
 from torchmnorm._ops.box.quantile import BoxQuantile
 from torchmnorm._ops.labels.levels import LevelOperator
@@ -104,9 +106,13 @@ class Structure:
         return self.dense().result(reader)
 
     def by_pieces(
-        self, function: Callable[..., Tensor], vectors: Sequence[Tensor], entries: int
+        self,
+        function: Callable[..., Tensor],
+        vectors: Sequence[Tensor],
+        entries: int,
+        shape: Sequence[int] = (),
     ) -> Tensor:
-        """`function(self, *vectors)`, which gives a number and holds `entries` for each row."""
+        """`function(self, *vectors)`, which gives that `shape` and holds `entries` for each row."""
         batch = broadcast_batches(dict(enumerate([self.batch, *(v.shape[:-1] for v in vectors)])))
         n, tensors = math.prod(batch), [*self.tensors().values(), *vectors]
         if not is_plain(*tensors) or n * entries <= 2 * PIECE_ENTRIES:
@@ -124,13 +130,15 @@ class Structure:
             found = [x if is_own else some_rows(x, k, batch, rows) for x, k, is_own in triples]
             form = self.with_tensors(dict(zip(self.AXES, found, strict=False)))
             try:
-                return function(form, *found[len(self.AXES) :]).expand(rows.stop - rows.start)
+                return function(form, *found[len(self.AXES) :]).expand(
+                    rows.stop - rows.start, *shape
+                )
             except ValueError as error:
                 raise renumbered(error, rows.start) from None
 
         pieces = [partial(piece, slice(first, min(first + step, n))) for first in range(0, n, step)]
         return torch.cat([unrecorded(*each) for each in zip(pieces, *parts, strict=True)]).view(
-            batch
+            (*batch, *shape)
         )
 
     # Its way to the kernels for boxes. A form with a solver of its own gives all of these.
@@ -298,6 +306,49 @@ class Structure:
             return self.box(*limits, mean, request)[0].movedim(0, -1)
 
         return (log_box(query_lower, query_upper) - log_box(-math.inf, math.inf)).clamp(max=0)
+
+    def times(self, vector: Tensor) -> Tensor:
+        """The product with the matrix."""
+        return self.dense().times(vector)
+
+    #: A method from `Slopes` to the diagonal of S M S, or None: see _ops/box/moments.py.
+    explained: Any = None
+    #: Whether a simulated gradient follows the draws of the components, and is too noisy for that.
+    is_pathwise: ClassVar[bool] = False
+
+    def box_moments(
+        self, lower: Tensor, upper: Tensor, mean: Tensor, request: BoxRequest, *, spread: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """log P; and within the box, the shift of the mean, which has every row, and with `spread`
+        the variances."""
+        # A bad row's higher derivatives would spoil those of the others.
+        form = self.mapped(lambda x, _: guarded(nan_entries(x, self.checks), x.double(), 1))
+        centre = finite_part(mean, self.checks)[0]
+        if spread and self.explained is None:
+            if (own := form.truncated_moments(lower, upper, centre)) is None:
+                return self.dense().box_moments(lower, upper, mean, request, spread=True)
+            return self.box(lower, upper, mean, request)[0], own[0] - centre, own[1]
+        log_p, pull, slopes = row_slopes(
+            lambda form, mu: form.box(lower, upper, mu, request)[0], form, centre, of_form=spread
+        )
+        if not self.checks.validate:
+            log_p = self.box(lower, upper, mean, request._replace(warn=False))[0]
+        shift = form.times(finite_part(pull, self.checks)[0])
+        if not spread:
+            return log_p, shift, shift
+        slopes = {name: finite_part(x, self.checks)[0] for name, x in slopes.items()}
+        return log_p, shift, form.variances() + form.explained(slopes) - shift.square()
+
+    def posterior_draws(
+        self, lower: Tensor, upper: Tensor, mean: Tensor, request: BoxRequest, count: int
+    ) -> Tensor | None:
+        """`(count, *mean.shape)` within the box, if this form knows better than exact draws."""
+        return None
+
+    def effects(self, pull: Tensor, slopes: Slopes) -> tuple[Tensor, Tensor]:
+        """The first and second moments of a term's own variables, from a log-likelihood's gradients
+        for the mean and for this term. Unless a form has others, those are its components."""
+        return self.times(pull), self.variances() + self.explained(slopes)
 
     def truncated_moments(
         self, lower: Tensor, upper: Tensor, mean: Tensor

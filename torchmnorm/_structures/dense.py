@@ -16,9 +16,11 @@ from torchmnorm._methods import BoxMethod
 from torchmnorm._methods.base import Options
 from torchmnorm._numerics.masks import finite_part, with_nan
 from torchmnorm._ops.box.arguments import KINDS
+from torchmnorm._ops.box.moments import Slopes
 from torchmnorm._ops.box.probability import BoxProbability
 from torchmnorm._ops.labels.levels import DenseLevels
 from torchmnorm._ops.labels.step import fused_loss
+from torchmnorm._ops.linalg.low_rank import product
 from torchmnorm._ops.linalg.matrices import SquareRoot, Sweep
 from torchmnorm._ops.linalg.observed import partly_observed, split_observed
 from torchmnorm._ops.linalg.products import apply_matrix
@@ -44,6 +46,7 @@ class Dense(SquareForm):
     """The kernels check each matrix as they use it, unless its `bits` are TRUSTED."""
 
     kind = KINDS["DENSE"]
+    is_pathwise = True
 
     def dense(self) -> Dense:
         return self
@@ -147,6 +150,13 @@ class Dense(SquareForm):
             entries = count_patterns(Layout(self.matrices, vectors[0])) * self.size**2
         rows = max(1, *(vector.numel() // self.size for vector in vectors))
         return self.by_pieces(of_rows, vectors, min(entries // rows, self.size**2))
+
+    def times(self, vector: Tensor) -> Tensor:
+        return apply_matrix(symmetric(self.matrices.double()), vector)
+
+    def explained(self, slopes: Slopes) -> Tensor:
+        sigma = symmetric(self.matrices.double())
+        return 2 * (product(sigma, slopes["matrices"]) * sigma).sum(-1)
 
     def level_probabilities(
         self, lower: Tensor, upper: Tensor, mean: Tensor, edges: Tensor, method: BoxMethod

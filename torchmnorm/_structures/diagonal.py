@@ -17,9 +17,11 @@ from torchmnorm._inputs.layout import columns
 from torchmnorm._methods import BoxMethod
 from torchmnorm._numerics.masks import guarded, guarded_sqrt, with_nan
 from torchmnorm._ops.box.arguments import KINDS
+from torchmnorm._ops.box.moments import Slopes
+from torchmnorm._ops.truncated.factors import independent_draws
 from torchmnorm._runtime.limits import MAX_STRUCTURED_DIMENSION
 from torchmnorm._runtime.private import register_fields_as_pytree
-from torchmnorm._structures.base import Observed, Structure
+from torchmnorm._structures.base import BoxRequest, Observed, Structure
 from torchmnorm._structures.compact import Compact
 from torchmnorm._structures.low_rank import Factored
 from torchmnorm._structures.terms import Term
@@ -125,6 +127,17 @@ class Independent(Compact):
         log_determinant = with_nan(variance.log().sum(-1), bad, axes=1, result_axes=0)
         distance = (deviation.square() / variance).sum(-1)
         return Observed(distance, log_determinant, torch.zeros_like(deviation), self)
+
+    def times(self, vector: Tensor) -> Tensor:
+        return self.variance * vector
+
+    def explained(self, slopes: Slopes) -> Tensor:
+        return 2 * self.variance.double().square() * slopes["variance"]
+
+    def posterior_draws(
+        self, lower: Tensor, upper: Tensor, mean: Tensor, request: BoxRequest, count: int
+    ) -> Tensor:
+        return independent_draws(lower, upper, mean.expand(count, *mean.shape), self.variances())
 
     def derived_entries(self) -> int:
         return 2 * self.size

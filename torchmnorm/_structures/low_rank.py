@@ -15,21 +15,24 @@ from torchmnorm._inputs.checks import Checks
 from torchmnorm._inputs.layout import call_on_batch, columns, pick
 from torchmnorm._methods import AUTO, EP, GHK, BoxMethod
 from torchmnorm._numerics.masks import guarded_sqrt, with_nan
-from torchmnorm._ops.box.arguments import KINDS, drawn_size
+from torchmnorm._ops.box.arguments import KINDS, UNPACK, drawn_size
+from torchmnorm._ops.box.moments import Slopes, row_slopes
 from torchmnorm._ops.density import LowRankDensity
 from torchmnorm._ops.labels.levels import LowRankLevels
 from torchmnorm._ops.linalg.low_rank import Regression, noise_sd, pack, product, unpack
 from torchmnorm._ops.linalg.products import apply_matrix
+from torchmnorm._ops.truncated.factors import factor_draws, independent_draws
 from torchmnorm._runtime.limits import MAX_CLOSED_FORM, MAX_DIMENSION, MAX_STRUCTURED_DIMENSION
 from torchmnorm._runtime.operator import is_eager
 from torchmnorm._runtime.private import register_fields_as_pytree
-from torchmnorm._structures.base import Observed, Structure
+from torchmnorm._structures.base import BoxRequest, Observed, Structure
 from torchmnorm._structures.compact import Compact
 from torchmnorm._structures.terms import Term
 
 MAX_FACTOR_DRAWS = 2**20  # kMaxFactorDraws in csrc/api/box.h
 # Up to this size, EP's exact pairs cost no more than a few times their series.
 _DENSE_EP = 16
+_EXACT_DRAWS = 32  # components, up to which rejection accepts often enough
 # The share of a variance that counts as noise at the least, for the step of a difference.
 _LEAST_NOISE = 1e-8
 
@@ -181,6 +184,42 @@ class Factored(Compact):
             apply_matrix(factor, z),
             Factored(product(factor, regression.root), diag, self.checks).marked(bad),
         )
+
+    def times(self, vector: Tensor) -> Tensor:
+        factor = self.factor.double()
+        return apply_matrix(factor, apply_matrix(factor.mT, vector)) + self.diag * vector
+
+    def explained(self, slopes: Slopes) -> Tensor:
+        """The gradient for the factor is M F."""
+        factor, diag = self.factor.double(), self.diag.double()
+        image = product(factor, product(factor.mT, slopes["factor"]))
+        image = image + 2 * diag[..., None] * slopes["factor"]
+        return (factor * image).sum(-1) + 2 * diag.square() * slopes["diag"]
+
+    def effects(self, pull: Tensor, slopes: Slopes) -> tuple[Tensor, Tensor]:
+        factor = self.factor.double()
+        return apply_matrix(factor.mT, pull), 1 + (factor * slopes["factor"]).sum(-2)
+
+    def posterior_draws(
+        self, lower: Tensor, upper: Tensor, mean: Tensor, request: BoxRequest, count: int
+    ) -> Tensor | None:
+        few = self.size <= max(_EXACT_DRAWS, min(4 * self.rank, MAX_DIMENSION))
+        if few or count == 0 or not is_eager(mean):
+            return None
+        factor, diag, _ = self._parts()
+        log_p, pull, slopes = row_slopes(
+            lambda form, mean: form.box(lower, upper, mean, request)[0], self, mean
+        )
+        centre = apply_matrix(factor.mT, pull).where(log_p.isfinite()[..., None], torch.nan)
+        spread = torch.eye(self.rank) + factor.mT @ slopes["factor"]
+        spread = spread - centre[..., :, None] * centre[..., None, :]
+        noise = UNPACK[KINDS["DIAGONAL"]](diag[..., None])
+
+        def log_likelihood(z: Tensor) -> Tensor:
+            return noise.box(lower, upper, mean + apply_matrix(factor, z), BoxRequest(AUTO))[0]
+
+        z = factor_draws(log_likelihood, centre, spread, count)
+        return independent_draws(lower, upper, mean + apply_matrix(factor, z), diag)
 
     def derived_entries(self) -> int:
         return self.size * (self.rank + 1)

@@ -15,6 +15,7 @@ from torchmnorm._inputs.layout import Layout, columns
 from torchmnorm._methods import AUTO, BoxMethod
 from torchmnorm._numerics.masks import guarded_sqrt, with_nan
 from torchmnorm._ops.box.arguments import KINDS
+from torchmnorm._ops.box.moments import Slopes
 from torchmnorm._ops.markov.density import MarkovDensity
 from torchmnorm._ops.markov.kalman import Filter, Steps
 from torchmnorm._ops.markov.predictions import MarkovLevels, MarkovTerms
@@ -209,6 +210,19 @@ class Chain(Compact):
     def by_prefixes(self, vectors: Sequence[Tensor], *, causal: bool) -> Tensor:
         """The fall-back of those two, which their higher derivatives come from."""
         return (super().causal if causal else super().sequential)(vectors, BoxRequest(AUTO))
+
+    def times(self, vector: Tensor) -> Tensor:
+        steps = self._sound_steps()[0]
+        found = steps.state_product(vector) + steps.noise * vector
+        if steps.loading is None:
+            return found
+        return found + steps.loading * (steps.loading * vector).sum(-1, keepdim=True)
+
+    def effects(self, pull: Tensor, slopes: Slopes) -> tuple[Tensor, Tensor]:
+        """The two gradients give E e[t]^2 and E e[t] s[t - 1], which the recurrence sums."""
+        a, q = self.transition.double(), self.innovation.double()
+        steps = q * (1 + 2 * (q * slopes["innovation"] + a * slopes["transition"]))
+        return self.times(pull), linear(a.square(), steps)
 
     def truncated_moments(self, lower: Tensor, upper: Tensor, mean: Tensor) -> tuple[Tensor, ...]:
         layout = Layout(self.packed(), lower, upper, mean)

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchmnorm._inputs.arguments import Reader, broadcast_batches, snapshot
+from torchmnorm._inputs.arguments import Reader, broadcast_batches, read_integer, snapshot
 from torchmnorm._inputs.checks import Checks
+from torchmnorm._inputs.foreign import is_sequence
 from torchmnorm._runtime.private import register_fields_as_pytree
 from torchmnorm._runtime.rows import TRUSTED, total
 from torchmnorm._runtime.stored import Stored
@@ -112,3 +115,31 @@ def _plus(first: Structure, second: Structure) -> Structure:
 def joined(forms: Sequence[Structure]) -> Structure:
     """The sum of the terms of a matrix argument."""
     return forms[0] if len(forms) == 1 else functools.reduce(_plus, forms)
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Whether two arguments hold the same. A distribution keeps copies of arrays."""
+    if a is b or (is_sequence(a) and is_sequence(b)):
+        return a is b or (len(a) == len(b) and all(map(_same, a, b)))
+    if type(a) is not type(b) or getattr(a, "shape", ()) != getattr(b, "shape", ()):
+        return False
+    if isinstance(a, Term):
+        return all(_same(getattr(a, f.name), getattr(b, f.name)) for f in dataclasses.fields(a))  # type: ignore[arg-type]
+    if isinstance(a, Tensor):
+        return a.layout == b.layout == torch.strided and a.equal(b)
+    return (a != b).nnz == 0 if hasattr(a, "nnz") else bool(np.array_equal(a, b))
+
+
+def place_of(term: Any, matrix: Any) -> int:
+    """Of a term among those of a matrix argument. `term` may be that place."""
+    if not isinstance(matrix, Term):
+        raise TypeError("a matrix that is written out has no terms, and so no effects")
+    terms = matrix._terms()
+    if not isinstance(term, Term):
+        return read_integer("term, unless it is a term of the covariance,", term, 0, len(terms) - 1)
+    for matches in (operator.is_, _same):
+        for place, each in enumerate(terms):
+            if matches(each, term):
+                return place
+    names = " + ".join(type(each).__name__ for each in terms)
+    raise ValueError(f"this {type(term).__name__} is not a term of the covariance, {names}")

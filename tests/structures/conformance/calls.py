@@ -187,6 +187,12 @@ def normal_with_marginals(c):
     return d.log_prob(c.x) + d.censored_log_prob(*censored(c.x))
 
 
+@call(*ANY_FORM, integrates=True, most=4)
+def normal_posterior(c):
+    post = c.normal().posterior(*censored(c.x))
+    return post.mean, post.variance
+
+
 @call(*ANY_FORM, draws=True)
 def normal_rsample(c):
     return (c.normal().rsample() + c.x,)

@@ -1,0 +1,100 @@
+"""What partly observed rows say about their other entries, and about the terms behind them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmnorm._distributions.base import ModelDistribution
+from torchmnorm._inputs.arguments import Reader, snapshot
+from torchmnorm._methods import read_method
+from torchmnorm._models.given import posterior_of
+from torchmnorm._models.posterior import Given
+from torchmnorm._runtime.stored import Stored, stored_by_name
+from torchmnorm._structures import BoxRequest, read_terms
+from torchmnorm._structures.terms import place_of
+
+
+@stored_by_name
+class Effects(NamedTuple):
+    """What `Posterior.effects` gives."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+class Posterior(Stored):
+    """A distribution given rows whose entries are each observed, censored or missing.
+
+    It comes from a distribution's ``posterior``, and reads that one's arguments in each call. Each
+    moment costs about one gradient of the likelihood, is exact where that is, and has gradients.
+
+    Example:
+        >>> factor = tm.LowRank(torch.ones(2, 1), 1.0)
+        >>> post = tm.MultivariateNormalBox(0.0, factor).posterior([2, math.nan], [2, math.nan])
+        >>> post.mean, post.variance
+        (tensor([2., 1.]), tensor([0.0000, 1.5000]))
+        >>> post.effects(factor)
+        Effects(mean=tensor([1.]), variance=tensor([0.5000]))
+    """
+
+    def __init__(self, prior: ModelDistribution, lower: Any, upper: Any) -> None:
+        self._prior, self._lower, self._upper = prior, snapshot(lower), snapshot(upper)
+        self._read()
+
+    def _read(self, *, whole: bool = False) -> tuple[Reader, Given]:
+        """The `whole` model is the one before any conditioning or marginalising."""
+        prior, source = self._prior, self._prior._source
+        reader, model = prior._model()
+        lower, upper = prior._limits(reader, self._lower, self._upper)
+        if whole and source.keep is not None:
+            parent = prior.expand(prior.batch_shape)
+            parent._source = source.whole()
+            model = parent._read(reader)
+            lower, upper = (source.embed(reader, x, model.size, math.nan) for x in (lower, upper))
+        return reader, posterior_of(model, lower, upper, BoxRequest(read_method(prior._method)))
+
+    @property
+    def mean(self) -> Tensor:
+        """``(..., m)``. An observed entry keeps its value."""
+        reader, model = self._read()
+        return self._prior._expanded(reader, model.mean(), 1)
+
+    @property
+    def variance(self) -> Tensor:
+        """``(..., m)``, and 0 for an observed entry."""
+        reader, model = self._read()
+        return self._prior._expanded(reader, model.variances(), 1)
+
+    def effects(self, term: Any) -> Effects:
+        """The ``mean`` and the ``variance`` of the own variables of one term of the covariance.
+
+        ``term`` is that term, or its place in the sum. A `LowRank` gives its standard normal
+        factors, ``(..., k)``. A `Markov` gives its states and a `Diagonal` its noise, ``(..., m)``.
+        """
+        matrix = self._prior._source.arguments["matrix"]
+        place = place_of(term, matrix)
+        reader, model = self._read(whole=True)
+        found = model.effects(read_terms(reader, matrix, model.checks), place)
+        axes = found[0].ndim - len(model.batch)
+        return Effects(*[self._prior._expanded(reader, x, axes) for x in found])
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Independent draws of whole rows, ``(*sample_shape, ..., m)``, without gradients.
+
+        They are exact, but for two cases. With censored entries, the factors of a `LowRank` of over
+        32 components come from a chain that runs until its own check finds it mixed. Student's t
+        draws its scale from a density that is interpolated on a grid. A sampler that cannot finish
+        raises ``RuntimeError``.
+        """
+        with torch.no_grad():
+            reader, model = self._read()
+            batch = torch.broadcast_shapes(self._prior.batch_shape, model.batch)
+            return reader.result(model.draw(reader, tuple(sample_shape), batch))
+
+    def __repr__(self) -> str:
+        return f"Posterior of {self._prior}"

@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from torchmnorm._inputs.arguments import Reader
 from torchmnorm._inputs.checks import Checks
@@ -21,7 +20,7 @@ from torchmnorm._ops.box.moments import Slopes
 from torchmnorm._ops.truncated.factors import independent_draws
 from torchmnorm._runtime.limits import MAX_STRUCTURED_DIMENSION
 from torchmnorm._runtime.private import register_fields_as_pytree
-from torchmnorm._structures.base import BoxRequest, Observed, Structure
+from torchmnorm._structures.base import BoxRequest, Observed, Split, Structure
 from torchmnorm._structures.compact import Compact
 from torchmnorm._structures.low_rank import Factored
 from torchmnorm._structures.terms import Term
@@ -164,5 +163,8 @@ class Independent(Compact):
     def same_components(self) -> Tensor | None:
         return self.factored().same_components()
 
-    def as_torch(self, mean: Tensor, purpose: str) -> Distribution:
-        return self.factored().as_torch(mean, purpose)
+    def split(self, purpose: str) -> Split:
+        return self.factored().split(purpose)
+
+    def mean_deviance(self, other: Split, deviation: Tensor, purpose: str) -> Tensor:
+        return self.factored().mean_deviance(other, deviation, purpose)

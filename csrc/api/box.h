@@ -35,8 +35,9 @@ struct Boxes {
 //   kDiagonal  the variances
 //   kMarkov    a chain's transitions into each step, its innovations, the variances of independent
 //              noise and, optionally, the loadings of one factor
-TMN_ENUM(Kind, int, kDense, kLowRank, kDiagonal, kMarkov);
-constexpr Kind kLastKind = kMarkov;
+//   kRoot      B B', as B
+TMN_ENUM(Kind, int, kDense, kLowRank, kDiagonal, kMarkov, kRoot);
+constexpr Kind kLastKind = kRoot;
 
 // A structure's draws take at most this many axes beside one for each packed column.
 constexpr int64_t kSpareAxes = 2;

@@ -27,7 +27,8 @@ BoxJob box_job(int64_t rows, const OptionalTensor& lower, const OptionalTensor& 
   job.ghk.rtol = rtol;
   if (job.solver == kGhk || job.solver == kAuto || job.kind != kDense) {
     STD_TORCH_CHECK(points, "draws need points");
-    set_points(job.ghk, *points, job.kind == kDense ? m : job.columns + kSpareAxes + 1);
+    const int64_t axes = job.kind == kRoot && m < job.columns ? m : job.columns;
+    set_points(job.ghk, *points, job.kind == kDense ? m : axes + kSpareAxes + 1);
   }
   return job;
 }

@@ -7,6 +7,7 @@
 #include "diagonal/structure.h"
 #include "lowrank/structure.h"
 #include "markov/structure.h"
+#include "polytope/structure.h"
 #include "solvers/structure.h"
 
 namespace tmn::TMN_TARGET {
@@ -35,6 +36,8 @@ Structure* new_structure(const BoxJob& job, const Runtime& runtime) {
       return new_diagonal_structure(job, runtime);
     case kMarkov:
       return markov::new_structure(job, runtime);
+    case kRoot:
+      return polytope::new_structure(job, runtime);
     case kDense:
       break;
   }

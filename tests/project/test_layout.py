@@ -23,6 +23,7 @@ LAYERS = [
     "lowrank",
     "diagonal",
     "markov",
+    "polytope",
     "truncated",
     "prediction",
     "solvers",

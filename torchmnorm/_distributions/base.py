@@ -13,6 +13,7 @@ from typing_extensions import Self
 
 from torchmnorm._distributions.source import Source
 from torchmnorm._inputs.arguments import Reader, TensorLike, broadcast_batches, read_flag
+from torchmnorm._inputs.linear import PER_CONSTRAINT, read_linear, without_idle_limits
 from torchmnorm._methods import Method, read_method
 from torchmnorm._runtime import private
 from torchmnorm._runtime.stored import State, Stored
@@ -91,13 +92,17 @@ class ModelDistribution(Stored, Distribution):
         private.set_shapes(new, batch_shape, self.event_shape)
         return new
 
-    def _vectors(self, reader: Reader, *, limits: bool, **values: Any) -> list[Any]:
-        """Reads arguments of the event's size. `limits` may be None or scalars."""
+    def _vectors(
+        self, reader: Reader, linear: Tensor | None = None, *, limits: bool, **values: Any
+    ) -> list[Any]:
+        """Reads arguments of the size of the event or its image. `limits` may be None or scalar."""
         found, shapes = [], {"the distribution": tuple(self.batch_shape)}
+        size, why = self.event_shape[0], "one entry for each component"
+        if linear is not None:
+            size, why, shapes["linear"] = linear.shape[-2], PER_CONSTRAINT, linear.shape[:-2]
         for name, value in values.items():
             if value is not None or not limits:
-                why = "one entry for each component"
-                value = reader.vector(name, value, self.event_shape[0], why, scalar=limits)
+                value = reader.vector(name, value, size, why, scalar=limits)
                 value = reader.settle(value)
                 shapes[name] = value.shape[:-1]
             found.append(value)
@@ -127,10 +132,21 @@ class ModelDistribution(Stored, Distribution):
         return self._expanded(reader, ask(model), event_axes)
 
     def _box(
-        self, lower: Any, upper: Any, *, log: bool, complement: Any = False, name: str = "upper"
+        self,
+        lower: Any,
+        upper: Any,
+        *,
+        log: bool,
+        complement: Any = False,
+        name: str = "upper",
+        linear: Any = None,
     ) -> Tensor:
         reader, model = self._model(upper)
-        limits = self._vectors(reader, limits=True, **{"lower": lower, name: upper})
+        if linear is not None:
+            linear = reader.settle(read_linear(reader, linear, model.size))
+        limits = self._vectors(reader, linear, limits=True, **{"lower": lower, name: upper})
+        if linear is not None:
+            model, limits = model.transformed(linear), [*without_idle_limits(linear, *limits)]
         request = BoxRequest(
             read_method(self._method), log, read_flag("complement", complement), name
         )

@@ -19,20 +19,31 @@ class BoxDistribution(ModelDistribution):
     has_rsample = True
 
     def box_prob(
-        self, lower: TensorLike | None, upper: TensorLike | None, complement: bool = False
+        self,
+        lower: TensorLike | None,
+        upper: TensorLike | None,
+        complement: bool = False,
+        *,
+        linear: TensorLike | None = None,
     ) -> Tensor:
         """P(lower <= X <= upper), as ``(...)``, for limits ``(..., m)`` as in `pmnorm`.
 
-        With ``complement`` it is 1 - P, to relative accuracy.
+        With ``complement`` it is 1 - P, to relative accuracy. With ``linear``, a matrix A
+        ``(..., c, m)``, the limits are ``(..., c)`` and confine ``A X``.
 
         Example:
             >>> tm.MultivariateNormalBox(torch.zeros(2), torch.eye(2)).box_prob(-1, 1)
             tensor(0.4661)
         """
-        return self._box(lower, upper, log=False, complement=complement)
+        return self._box(lower, upper, log=False, complement=complement, linear=linear)
 
     def log_box_prob(
-        self, lower: TensorLike | None, upper: TensorLike | None, complement: bool = False
+        self,
+        lower: TensorLike | None,
+        upper: TensorLike | None,
+        complement: bool = False,
+        *,
+        linear: TensorLike | None = None,
     ) -> Tensor:
         """The log of `box_prob`, right far into the tails.
 
@@ -40,7 +51,7 @@ class BoxDistribution(ModelDistribution):
             >>> tm.MultivariateNormalBox(torch.zeros(2), torch.eye(2)).log_box_prob(40, None)
             tensor(-1609.2169)
         """
-        return self._box(lower, upper, log=True, complement=complement)
+        return self._box(lower, upper, log=True, complement=complement, linear=linear)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws, ``(*sample_shape, ..., m)``, differentiable in every parameter."""

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchmnorm._inputs.arguments import (
     PER_COMPONENT,
     Reader,
+    TensorLike,
     broadcast_batches,
     other_components,
     read_flag,
@@ -21,6 +22,7 @@ from torchmnorm._inputs.arguments import (
 )
 from torchmnorm._inputs.checks import Checks
 from torchmnorm._inputs.layout import columns
+from torchmnorm._inputs.linear import PER_CONSTRAINT, read_linear, without_idle_limits
 from torchmnorm._margins.standardised import Marginals, read_marginals
 from torchmnorm._methods import Method, read_method
 from torchmnorm._models.base import Model
@@ -35,6 +37,7 @@ _CHECKS = {validate: Checks(validate) for validate in (False, True)}
 class BoxOptions(TypedDict, total=False):
     """The keywords that `pmnorm` and `pmvt` share, for their overloads."""
 
+    linear: TensorLike | None
     log: bool
     complement: bool
     method: Method
@@ -87,7 +90,9 @@ class Call:
         self.vectors["x"] = self.reader.vector("x", x, self.m, why, scalar=False)
         return self._checked()
 
-    def with_box(self, lower: Any = None, upper: Any = None, given_x: Any = None) -> Call:
+    def with_box(
+        self, lower: Any = None, upper: Any = None, given_x: Any = None, linear: Any = None
+    ) -> Call:
         why, size = PER_COMPONENT, self.m - len(self.given)
         if given_x is not None:
             each = f"one entry for each of given_ind = {list(self.given)}"
@@ -95,6 +100,9 @@ class Call:
             self.vectors["given_x"], why = values, why + " that is not given" * bool(self.given)
         elif self.given:
             raise ValueError(f"given_x is missing: given_ind is {self.given}")
+        if linear is not None:
+            linear = read_linear(self.reader, linear, size)
+            self.vectors["linear"], size, why = linear.flatten(-2), linear.shape[-2], PER_CONSTRAINT
         if lower is not None:
             self.vectors["lower"] = self.reader.vector("lower", lower, size, why)
         if upper is not None:
@@ -150,7 +158,22 @@ class Call:
         rest = torch.where(infinite.any(-1, keepdim=True) & ~rest.isnan(), math.inf, rest)
         return model.condition(self.given, torch.where(infinite, 0, values)).density(rest, log=log)
 
+    def linear(self) -> Tensor:
+        """It is kept as a vector."""
+        return self.vectors["linear"].unflatten(-1, (-1, self.m - len(self.given)))
+
+    def constrained(self) -> tuple[Normal, Any, Any]:
+        """The model of what the limits confine, and those limits."""
+        model, lower, upper = self.conditional(), *map(self.vectors.get, ("lower", "upper"))
+        if "linear" not in self.vectors:
+            return model, lower, upper
+        linear = self.linear()
+        return model.transformed(linear), *without_idle_limits(linear, lower, upper)
+
     def box(self, request: BoxRequest) -> tuple[Tensor, Any]:
+        if "linear" in self.vectors:
+            model, lower, upper = self.constrained()
+            return model.box(lower, upper, request)
         return self.conditional().box(self.vectors.get("lower"), self.vectors.get("upper"), request)
 
     def draw(self, model: Model, n: Any, generator: Any) -> Tensor:

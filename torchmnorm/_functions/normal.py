@@ -99,6 +99,7 @@ def pmnorm(
     mean: TensorLike | None,
     sigma: MatrixLike,
     *,
+    linear: TensorLike | None = None,
     given_ind: Indices | None = None,
     given_x: TensorLike | None = None,
     marginal: MarginalList | None = None,
@@ -116,6 +117,8 @@ def pmnorm(
         upper: The same.
         mean: ``(..., m)``, or ``None`` for zero.
         sigma: The covariance matrix, ``(..., m, m)``, or a structured one. It may be singular.
+        linear: A matrix A, ``(..., c, m - g)``, of any rank. The limits are then ``(..., c)``, and
+            confine ``A X``.
         given_ind: ``g`` distinct indices in any order, or a boolean mask.
         given_x: Their values, ``(..., g)``, in the order of ``given_ind``.
         marginal: ``m`` objects from `torchmnorm.marginals`, joined by a Gaussian copula.
@@ -138,7 +141,7 @@ def pmnorm(
         >>> tm.pmnorm(-1, 1, None, sigma, given_ind=[0], given_x=[2.0])
         tensor(0.4895)
     """
-    call = Call(mean, sigma, given_ind, marginal, validate).with_box(lower, upper, given_x)
+    call = Call(mean, sigma, given_ind, marginal, validate).with_box(lower, upper, given_x, linear)
     return call.box_result(*call.box(read_request(method, log, complement, return_error)))
 
 
@@ -148,6 +151,7 @@ def pmnorm_info(
     mean: TensorLike | None,
     sigma: MatrixLike,
     *,
+    linear: TensorLike | None = None,
     given_ind: Indices | None = None,
     given_x: TensorLike | None = None,
     marginal: MarginalList | None = None,
@@ -168,7 +172,7 @@ def pmnorm_info(
         >>> info.value, tm.Rule(int(info.method)).name, info.doubtful
         (tensor(0.2500), 'QUADRATURE', tensor(False))
     """
-    call = Call(mean, sigma, given_ind, marginal, validate).with_box(lower, upper, given_x)
+    call = Call(mean, sigma, given_ind, marginal, validate).with_box(lower, upper, given_x, linear)
     value, columns = call.box(read_request(method, log, complement, True)._replace(warn=False))
     facts = columns[..., RULE].long(), columns[..., DOUBTFUL] != 0
     return ProbabilityInfo(

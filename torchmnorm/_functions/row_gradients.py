@@ -48,6 +48,21 @@ class ProbabilityGradients(NamedTuple):
     error: Tensor | None
 
 
+@stored_by_name
+class PolytopeGradients(NamedTuple):
+    """What `pmnorm_grad` gives with ``linear``."""
+
+    value: Tensor
+    lower: Tensor | None
+    upper: Tensor | None
+    given_x: Tensor | None
+    mean: Tensor | None
+    sigma: Any
+    marginal: MarginalGradients
+    error: Tensor | None
+    linear: Tensor | None
+
+
 def _read_wanted(wrt: Any, fields: Sequence[str]) -> list[str]:
     if wrt is not None and not isinstance(wrt, (str, list, tuple, set, frozenset)):
         raise TypeError(f"wrt must hold names from {tuple(fields)}, and is {wrt!r}")
@@ -58,6 +73,7 @@ def _read_wanted(wrt: Any, fields: Sequence[str]) -> list[str]:
 def _own_tensors(call: Call, wanted: Sequence[str]) -> tuple[Tensors, list[Tensors]]:
     """Each row's own view of the wanted vectors, and of each term's tensors."""
     batch, vectors, rest = call.batch(), dict(call.vectors), call.m - len(call.given)
+    rest = call.linear().shape[-2] if "linear" in vectors else rest
     absent = {"mean": (call.m, 0), "lower": (rest, -math.inf), "upper": (rest, math.inf)}
     for name, (size, fill) in absent.items():
         if name in wanted and name not in vectors:
@@ -141,6 +157,7 @@ def pmnorm_grad(
     mean: TensorLike | None,
     sigma: MatrixLike,
     *,
+    linear: TensorLike | None = None,
     given_ind: Indices | None = None,
     given_x: TensorLike | None = None,
     marginal: MarginalList | None = None,
@@ -150,7 +167,7 @@ def pmnorm_grad(
     return_error: bool = False,
     validate: bool = True,
     wrt: str | Sequence[str] | None = None,
-) -> ProbabilityGradients:
+) -> ProbabilityGradients | PolytopeGradients:
     """`pmnorm` with one gradient per row, even for an argument that the rows share.
 
     Args:
@@ -161,22 +178,26 @@ def pmnorm_grad(
     Returns:
         ``value`` ``(...)``, ``lower`` and ``upper`` ``(..., m - g)``, ``given_x`` ``(..., g)``,
         ``mean`` ``(..., m)``, ``sigma`` ``(..., m, m)``, ``marginal`` as for `dmnorm_grad`, and
-        with ``return_error`` the value's ``error``.
+        with ``return_error`` the value's ``error``. With ``linear``, the limits' gradients are
+        ``(..., c)``, and a last field ``linear``, which ``wrt`` may name, is ``(..., c, m - g)``.
 
     Example:
         >>> gradients = tm.pmnorm_grad(None, torch.zeros(100, 2), None, torch.eye(2), log=True)
         >>> gradients.sigma.shape, gradients.upper[0]
         (torch.Size([100, 2, 2]), tensor([0.7979, 0.7979]))
     """
-    call = Call(mean, sigma, given_ind, marginal, validate).with_box(lower, upper, given_x)
+    call = Call(mean, sigma, given_ind, marginal, validate).with_box(lower, upper, given_x, linear)
     request = read_request(method, log, complement, return_error)
 
     def evaluate(own: Call) -> tuple[Tensor, Any]:
         value, columns = own.box(request)
         return value, columns if request.error else []
 
-    value, columns, gradients = _row_gradients(
-        call, evaluate, wrt, ProbabilityGradients._fields[1:-1]
-    )
+    fields = ProbabilityGradients._fields[1:-1] + ("linear",) * (linear is not None)
+    value, columns, gradients = _row_gradients(call, evaluate, wrt, fields)
+    d_linear = None if linear is None else gradients.pop()
     gradients.append(call.box_result(value, columns)[1] if request.error else None)
-    return ProbabilityGradients(call.reader.result(value), *gradients)
+    if linear is None:
+        return ProbabilityGradients(call.reader.result(value), *gradients)
+    gradients.append(None if d_linear is None else d_linear.unflatten(-1, call.linear().shape[-2:]))
+    return PolytopeGradients(call.reader.result(value), *gradients)

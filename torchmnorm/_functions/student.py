@@ -89,6 +89,7 @@ def pmvt(
     sigma: MatrixLike,
     df: TensorLike,
     *,
+    linear: TensorLike | None = None,
     delta: TensorLike | None = None,
     log: bool = False,
     complement: bool = False,
@@ -107,6 +108,8 @@ def pmvt(
         mean: The location, ``(..., m)``, or ``None`` for zero.
         sigma: The scale matrix, ``(..., m, m)`` or a structured one. It may be singular.
         df: The degrees of freedom, ``(...)``: any number above 0, and ``inf`` for the normal.
+        linear: A matrix A, ``(..., c, m)``, of any rank. The limits are then ``(..., c)``, and
+            confine ``A X``.
         delta: The noncentrality, ``(..., m)``, or ``None`` for zero.
         log: Give the logarithm, which stays right far into the tails.
         complement: Give 1 - P, to relative accuracy.
@@ -127,10 +130,11 @@ def pmvt(
     call = Call(mean, sigma, validate=validate).with_numbers(df=df)
     if delta is not None:
         call.vectors["delta"] = call.reader.vector("delta", delta, call.m, PER_COMPONENT)
-    vectors = call.with_box(lower, upper).vectors
-    rows = vectors.get("lower"), vectors.get("upper"), vectors.get("mean")
+    model, *limits = call.with_box(lower, upper, linear=linear).constrained()
+    shift, df = call.vectors.get("delta"), call.vectors["df"]
+    shift = shift if linear is None else model.image_of(shift, call.linear())
     request = read_request(method, log, complement, return_error)
-    return call.box_result(*call.matrix.box(*rows, request, vectors.get("delta"), vectors["df"]))
+    return call.box_result(*model.matrix.box(*limits, model.loc, request, shift, df))
 
 
 def rmvt(
@@ -162,11 +166,14 @@ def rmvt(
 
 
 def _quantile(call: Call, tail: Any, method: Method, *, complement: Any, log: Any) -> Tensor:
-    tail, vectors = read_choice("tail", tail, _TAILS), call.with_box().vectors
-    mean = call.model().full_loc()
+    tail, vectors = read_choice("tail", tail, _TAILS), call.vectors
+    model = call.constrained()[0]
+    mean = model.full_loc()
     # All X >= q is all -X <= -q.
     rows = vectors["p"], -mean if tail == "upper" else mean, vectors.get("df")
-    q = call.matrix.quantile(*rows, read_request(method, log, complement), two_sided=tail == "both")
+    q = model.matrix.quantile(
+        *rows, read_request(method, log, complement), two_sided=tail == "both"
+    )
     return call.reader.result(-q if tail == "upper" else q)
 
 
@@ -175,6 +182,7 @@ def qmnorm(
     mean: TensorLike | None,
     sigma: MatrixLike,
     *,
+    linear: TensorLike | None = None,
     tail: str = "lower",
     complement: bool = False,
     log: bool = False,
@@ -189,6 +197,7 @@ def qmnorm(
         p: The probability, ``(...)``, from 0 to 1.
         mean: ``(..., m)``, or ``None`` for zero.
         sigma: The covariance matrix, ``(..., m, m)`` or a structured one. It may be singular.
+        linear: A matrix A, ``(..., c, m)``, of any rank. The quantile is then that of ``A X``.
         tail: ``"lower"`` for all X <= q, ``"upper"`` for all X >= q, ``"both"`` for all |X| <= q.
         complement: ``p`` is 1 - P, such as the level of a test.
         log: ``p`` is a logarithm.
@@ -204,7 +213,7 @@ def qmnorm(
         tensor([2.3490, 5.6433])
     """
     call = Call(mean, sigma, validate=validate).with_numbers(p=p)
-    return _quantile(call, tail, method, complement=complement, log=log)
+    return _quantile(call.with_box(linear=linear), tail, method, complement=complement, log=log)
 
 
 def qmvt(
@@ -213,6 +222,7 @@ def qmvt(
     sigma: MatrixLike,
     df: TensorLike,
     *,
+    linear: TensorLike | None = None,
     tail: str = "lower",
     complement: bool = False,
     log: bool = False,
@@ -228,6 +238,7 @@ def qmvt(
         mean: The location, ``(..., m)``, or ``None`` for zero.
         sigma: The scale matrix, ``(..., m, m)`` or a structured one. It may be singular.
         df: The degrees of freedom, ``(...)``: any number above 0, and ``inf`` for the normal.
+        linear: A matrix A, ``(..., c, m)``, of any rank. The quantile is then that of ``A X``.
         tail: ``"lower"`` for all X <= q, ``"upper"`` for all X >= q, ``"both"`` for all |X| <= q.
         complement: ``p`` is 1 - P, such as the level of a test.
         log: ``p`` is a logarithm.
@@ -243,4 +254,4 @@ def qmvt(
         tensor([2.7590, 2.5403])
     """
     call = Call(mean, sigma, validate=validate).with_numbers(p=p, df=df)
-    return _quantile(call, tail, method, complement=complement, log=log)
+    return _quantile(call.with_box(linear=linear), tail, method, complement=complement, log=log)

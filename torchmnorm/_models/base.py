@@ -59,6 +59,10 @@ class Model:
         totals = self.censored(*prefixes.limits(lower, upper), request)
         return prefixes.terms(totals, lower, upper)
 
+    def transformed(self, linear: Tensor) -> Model:
+        """A X, of which only `box` may be asked."""
+        raise NotImplementedError("linear is available for the normal and Student's t only")
+
     def marginalize(self, keep: Sequence[int]) -> Model:
         raise NotImplementedError
 

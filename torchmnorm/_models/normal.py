@@ -18,9 +18,10 @@ from torchmnorm._margins.standardised import Margin, Marginals
 from torchmnorm._models.base import Model
 from torchmnorm._numerics.masks import finite_part, guarded, guarded_exp, nan_entries, with_nan
 from torchmnorm._numerics.special import LOG_SQRT_2PI
-from torchmnorm._ops.linalg.products import copied_to_rows
+from torchmnorm._ops.linalg.products import apply_matrix, copied_to_rows
 from torchmnorm._runtime.report import SWAPPED
 from torchmnorm._structures import BoxRequest, Structure
+from torchmnorm._structures.linear import transformed
 
 Margins = tuple[Margin | None, ...]  # None for a normal component; empty if all are normal
 
@@ -176,6 +177,18 @@ class Normal(Model):
             parts.append((low, high, centre))
         low, high, mean = (stack_columns([part[k] for part in parts]) for k in range(3))
         return low, high, mean
+
+    def transformed(self, linear: Tensor) -> Normal:
+        matrix = transformed(self.without_margins("linear").matrix, linear)
+        return Normal(self.image_of(self.loc, linear), matrix)
+
+    def image_of(self, vector: Tensor | None, linear: Tensor) -> Tensor | None:
+        """A times a vector, which is NaN where the vector is not finite."""
+        if vector is None:
+            return None
+        vector, bad = finite_part(vector.double(), self.checks)
+        image = apply_matrix(finite_part(linear.double(), self.checks)[0], vector)
+        return with_nan(image, bad, axes=1, result_axes=1)
 
     def marginalize(self, keep: Sequence[int]) -> Normal:
         mean = None if self.loc is None else columns(self.loc, keep)

@@ -121,6 +121,9 @@ class Student(Model):
         log_unit = self._log_unit() + 0.5 * (log_growth - (count / self.finite_df()).log1p())
         return Student(rest, self.marked(self.df.double() + count), log_unit.exp())
 
+    def transformed(self, linear: Tensor) -> Student:
+        return Student(self.normal.transformed(linear), self.df, self.unit)
+
     def marginalize(self, keep: Sequence[int]) -> Student:
         return Student(self.normal.marginalize(keep), self.df, self.unit)
 

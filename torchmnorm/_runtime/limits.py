@@ -2,6 +2,7 @@
 
 MAX_DIMENSION = 4096
 MAX_STRUCTURED_DIMENSION = 2**20
+MAX_CONSTRAINTS = 2**16
 MAX_DRAWS = 2**30
 MAX_RTOL_DRAWS = 2**22
 MAX_POINTS = 2**28  # entries of a table from halton or richtmyer

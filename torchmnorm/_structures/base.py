@@ -163,6 +163,10 @@ class Structure:
         far a tangent of the packed form moves that component, in those sds."""
         raise NotImplementedError
 
+    def dependent(self) -> Tensor | None:
+        """Which matrices have derivatives in their packed form alone, and not written out."""
+        return None
+
     def options(self, method: BoxMethod, packed: Tensor) -> Options:
         return method._encode(drawn_size(packed.shape[-1]))
 
@@ -333,6 +337,10 @@ class Structure:
     def correlate(self, noise: Tensor) -> Tensor:
         """Draws with mean 0, from standard normal `noise` of shape `(..., noise_size)`."""
         return self.dense().correlate(noise)
+
+    def times_root(self, linear: Tensor) -> Tensor:
+        """A R, where R R' is the matrix and R has any number of columns. A is finite."""
+        return self.dense().times_root(linear)
 
     def cholesky(self, purpose: str) -> Tensor:
         """The lower Cholesky factor. A singular matrix is a bad row, which has no `purpose`."""

@@ -50,5 +50,8 @@ class Cholesky(SquareForm):
     def correlate(self, noise: Tensor) -> Tensor:
         return apply_matrix(self._root(), noise)
 
+    def times_root(self, linear: Tensor) -> Tensor:
+        return self._times(linear, self._root())
+
     def cholesky(self, purpose: str) -> Tensor:
         return self._root()

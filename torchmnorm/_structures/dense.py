@@ -188,6 +188,9 @@ class Dense(SquareForm):
     def correlate(self, noise: Tensor) -> Tensor:
         return apply_matrix(self.square_root()[0], noise)
 
+    def times_root(self, linear: Tensor) -> Tensor:
+        return self._times(linear, self.square_root()[0])
+
     def _regular_root(self, problem: str) -> Tensor:
         root, singular = self.square_root()
         message = f"{self.checks.matrix} is singular in row {{row}}, so {problem}"

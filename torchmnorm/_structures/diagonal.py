@@ -133,6 +133,11 @@ class Independent(Compact):
         variance, bad = self._regular(True, f"row {{row}}, so has no {purpose}")
         return guarded(bad.any(-1), variance.log().sum(-1), math.nan)
 
+    def times_root(self, linear: Tensor) -> Tensor:
+        form, bad = self.sound()
+        root = linear * guarded_sqrt(form.variance)[..., None, :]
+        return with_nan(root, bad, axes=1, result_axes=2)
+
     def correlate(self, noise: Tensor) -> Tensor:
         form, bad = self.sound()
         return with_nan(guarded_sqrt(form.variance) * noise, bad, axes=1, result_axes=1)

@@ -214,6 +214,13 @@ class Factored(Compact):
     def noise_size(self) -> int:
         return self.rank + self.size
 
+    def times_root(self, linear: Tensor) -> Tensor:
+        factor, diag, bad = self._parts()
+        # A trace of noise, far below round-off, carries the gradient of a variance that is 0.
+        diag = diag + (1e-40 * factor.square().sum(-1) - diag).clamp(min=0).detach()
+        parts = product(linear, factor), linear * guarded_sqrt(diag)[..., None, :]
+        return with_nan(self._widened(parts, diag).factor, bad, axes=1, result_axes=2)
+
     def correlate(self, noise: Tensor) -> Tensor:
         factor, diag, bad = self._parts()
         common, own = noise.split([self.rank, self.size], -1)

@@ -10,7 +10,9 @@ from typing_extensions import Self
 
 from torchmnorm._inputs.checks import Checks
 from torchmnorm._inputs.layout import call_on_batch
+from torchmnorm._numerics.masks import finite_part, with_nan
 from torchmnorm._ops.density import Density
+from torchmnorm._ops.linalg.low_rank import product
 from torchmnorm._structures.base import BoxRequest, Structure
 
 
@@ -37,6 +39,10 @@ class SquareForm(Structure):
 
     def censored(self, vectors: Sequence[Tensor], request: BoxRequest) -> Tensor:
         return self.dense().censored(vectors, request)
+
+    def _times(self, linear: Tensor, root: Tensor) -> Tensor:
+        root, bad = finite_part(root, self.checks)
+        return with_nan(product(linear, root), bad, axes=2, result_axes=2)
 
     def _density(
         self, x: Tensor, mean: Tensor | None, log: bool, name: str, *, root: bool

@@ -27,6 +27,7 @@ class Unpacked(Protocol):
 
     def variances(self) -> Tensor: ...
     def written_out(self) -> Tensor: ...
+    def dependent(self) -> Tensor | None: ...
     def sensitivity(self, tangent: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
@@ -56,6 +57,7 @@ def _plan(
     method: BoxMethod, shape: Sequence[int], kind: int, bits: int, precise: bool, gradient: bool
 ) -> Plan:
     m, columns = shape
+    columns = min(m, columns) if kind == KINDS["ROOT"] else columns
     size = m if kind == KINDS["DENSE"] else max(drawn_size(columns), min(m, _MOST_DECLINED))
     routing = method._routing(size, precise=precise, gradient=gradient)
     limit = method._routing(size, precise=precise, gradient=False).quadrature_limit

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 # The step, in conditional sds. It balances the truncation error, h^2, against the 1e-11 to which
 # gradients are smooth.
 _STEP = 2e-4
+# The gradients of dependent constraints are sums of draws, which jump as they pass a corner.
+_COARSE_STEP = 0.08
 _ABSENT = {"lower": -math.inf, "upper": math.inf, "mean": 0.0}
 
 
@@ -40,6 +42,8 @@ def _step_sizes(box: BoxProbability, x: Direction, t: Direction) -> Tensor:
     shift = (t["lower"].abs() + t["upper"].abs() + t["mean"].abs()) * inverse_sd
     stretch = torch.where(width > 0, (t["upper"] - t["lower"]).abs() / width, 0)
     reach = torch.maximum(torch.maximum(shift, stretch), strain).amax(1)
+    if (dependent := box.unpacked().dependent()) is not None:
+        reach = torch.where(by_row(dependent, box.index), reach * _STEP / _COARSE_STEP, reach)
     return torch.where(reach > 0, (_STEP / reach).log2().round().exp2(), 1)
 
 

@@ -81,12 +81,16 @@ class BoxProbability(BoxOperator):
         known = contiguous(known) if plan.as_values else None
         self.kernel(plan, weight.numel(), None, None, weight, known, False, *outputs)
 
+    def _is_dependent(self) -> bool:
+        dependent = self.unpacked().dependent()
+        return dependent is not None and bool(dependent.any())
+
     def differentiate(
         self, weight: Tensor, known: Any, directions: list[Direction], wanted: list[str]
     ) -> Gradients:
         m = self.sigma.shape[1]
         most = MAX_CLOSED_FORM if self.is_written_out else AUTO_QUADRATURE
-        exact = m <= most and self.decoded_method()._is_exact(m)
+        exact = m <= most and self.decoded_method()._is_exact(m) and not self._is_dependent()
         if len(directions) == 1 and self.df is None and not exact:
             return curvature(self, weight, directions[0], wanted)
         return super().differentiate(weight, known, directions, wanted)
@@ -98,6 +102,10 @@ class BoxProbability(BoxOperator):
     def slope(self, weight: Tensor, known: Any, direction: Direction, order: int) -> Tensor:
         if self.df is not None:
             return super().slope(weight, known, direction, order)
+        if self._is_dependent():
+            raise NotImplementedError(
+                "linear has dependent rows, so only first and second derivatives are computed"
+            )
         check_size(self.sigma.shape[1])
         sigma = self.unpacked().written_out()
         gradients = closed_form(self, sigma, with_sigma="sigma" in direction)

@@ -1,0 +1,56 @@
+#include "polytope/frame.h"
+
+namespace tmn::TMN_TARGET::polytope {
+
+void Frame::build(const Region& region, const double* priorities, const Runtime& runtime) {
+  echelon.build(region.rows(), priorities, runtime);
+  const int64_t count = region.count, rank = echelon.rank;
+  edges.zeros(rank, rank);
+  for (int64_t k = 0; k < rank; ++k) {
+    runtime.poll();
+    for (int64_t i = k; i < rank; ++i) {
+      edges[k][i] = ((i == k) - dot(triangle(i) + k, edges[k] + k, i - k)) / triangle(i)[i];
+    }
+  }
+  rows.terms.shorten(0);
+  rows.starts.zeros(count + 1);
+  columns.starts.zeros(rank + 2);
+  Buffer<double> rest(padded(rank));
+  for (int64_t j = 0; j < count; ++j) {
+    if (j % 256 == 0) runtime.poll();
+    const int64_t last = echelon.last_axis[j];
+    copy<double>(rest, echelon.coordinates[j], padded(rank));
+    for (int64_t k = last; k >= 0; --k) {
+      const double value = rest[k] / triangle(k)[k];
+      if (k < last && abs(value) < kNoCoefficient) continue;
+      add_multiple(rest, -value, triangle(k), k);
+      rows.terms.push({k, value});
+      ++columns.starts[k + 2];
+    }
+    rows.starts[j + 1] = rows.terms.size();
+  }
+  for (int64_t k = 0; k < rank; ++k) columns.starts[k + 2] += columns.starts[k + 1];
+  columns.terms.shorten(0);
+  for (const Term& term : rows.terms) columns.terms.push(term);
+  for (int64_t j = 0; j < count; ++j) {
+    for (const Term& term : rows[j])
+      columns.terms[columns.starts[term.index + 1]++] = {j, term.value};
+  }
+}
+
+double Frame::work() const {
+  const double rank = double(echelon.rank);
+  return double(rows.terms.size() + 3 * echelon.coordinates.rows) + rank * (rank + kStepWork);
+}
+
+void Frame::restore(Table& moments) const {
+  const int64_t rank = echelon.rank;
+  Buffer<double> y;
+  for (int64_t j = 0; j < moments.rows && moments.columns; ++j) {
+    add_rows(y.zeros(edges.stride), edges[0], edges.stride, moments[j], 1, rank, 0, rank);
+    fill(moments[j], moments.stride, 0.0);
+    add_rows(moments[j], echelon.axes[0], echelon.axes.stride, y, 1, rank, 0, moments.columns);
+  }
+}
+
+}  // namespace tmn::TMN_TARGET::polytope

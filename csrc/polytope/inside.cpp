@@ -1,0 +1,198 @@
+#include "polytope/inside.h"
+
+namespace tmn::TMN_TARGET::polytope {
+namespace {
+
+// Beyond these, a difference of two tails underflows or loses its digits.
+constexpr double kDeep = -30, kNarrow = 1e-7;
+
+TMN_OUTLINE void draw_delicate(const Interval<Broad>& x, Broad share, Broad::Flags lanes, Broad& z,
+                               Broad& log_p) {
+  for_lanes(lanes, [&](int lane) {
+    const double low = x.low[lane], high = x.high[lane], width = x.width[lane];
+    const double own = log_p.at(lane) = log_mass<Slim>({low, high, width})[0];
+    if (width * max(-high, 1.0) < 1e-5) {
+      z.at(lane) = high - (1 - share[lane]) * width;
+      return;
+    }
+    const double below = log_mass<Slim>({-kInf, high, kInf})[0];
+    const double rest = log1p(Slim(-(1 - share[lane]) * exp(min(own - below, 0.0))))[0];
+    z.at(lane) = log_quantile(Slim(below + rest))[0];
+  });
+}
+
+// The quantile of the standard normal on an interval, and the log of its mass.
+TMN_INLINE Broad draw_within(const Interval<Broad>& x, Broad share, Broad& log_p) {
+  const Folded<Broad> f(x);
+  share = select(f.mirrored, 1.0 - share, share);
+  const Broad below = any(f.far > -kLinearRange) ? tail(f.far) : 0;
+  const Broad inside = max(cdf(f.near) - below, Broad(1e-290));
+  Broad z = quantile(min(fma(share, inside, below), Broad(1 - 1e-16)));
+  log_p = log_in_range(inside);
+  const auto delicate = (f.near < kDeep) | (x.width < kNarrow);
+  if (any(delicate)) draw_delicate({f.far, f.near, x.width}, share, delicate, z, log_p);
+  z = clamp(z, f.far, f.near);
+  return select(f.mirrored, -z, z);
+}
+
+}  // namespace
+
+void Inside::arrange(const Sites& sites) {
+  const int64_t count = region_.count;
+  Buffer<double> priorities(count);
+  for (int64_t j = 0; j < count; ++j) {
+    priorities[j] = region_.x.width[j] < kLeastWidthForTies ? 1e6 : sites.strength[j];
+  }
+  frame_.build(region_, priorities, runtime_);
+  const int64_t rank = frame_.echelon.rank;
+  ends_.zeros(rank + 1);
+  for (int64_t j = 0; j < count; ++j) ++ends_[frame_.echelon.last_axis[j] + 1];
+  for (int64_t k = 0; k < rank; ++k) ends_[k + 1] += ends_[k];
+  limits_.reserve(count);
+  for (int64_t j = 0; j < count; ++j) {
+    const Term last = *frame_.rows[j].begin();
+    const double scale = 1 / last.value;
+    const double low = region_.x.low[j] * scale, high = region_.x.high[j] * scale;
+    limits_[ends_[last.index]++] = {j, min(low, high), max(low, high), scale};
+  }
+  lengths_.reserve(rank);
+  reaches_.reserve(rank);
+  for (int64_t k = 0; k < rank; ++k) {
+    double precision = dot(frame_.edges[k], frame_.edges[k], rank);
+    lengths_[k] = sqrt(precision);
+    for (const Term& term : frame_.columns[k]) {
+      precision += sites.precision[term.index] * term.value * term.value;
+    }
+    reaches_[k] = min(1 / sqrt(precision), region_.x.width[frame_.echelon.pivots[k]]);
+  }
+}
+
+// From the last axis back: reads off its conditional, adds its rows' sites, and integrates it out.
+void Inside::aim(const Sites& sites, double power) {
+  const int64_t rank = frame_.echelon.rank;
+  Table precision;
+  precision.zeros(rank, rank);
+  for (int64_t k = 0; k < rank; ++k) precision[k][k] = 1;
+  Buffer<double> shift;
+  shift.zeros(padded(rank));
+  slopes_.zeros(rank, rank);
+  centres_.reserve(rank);
+  sds_.reserve(rank);
+  log_sds_ = 0;
+  const auto add_square = [&](double weight, const double* v, int64_t size) {
+    for (int64_t i = 0; i < size; ++i) add_multiple(precision[i], weight * v[i], v, i + 1);
+  };
+  for (int64_t k = rank - 1; k >= 0; --k) {
+    runtime_.poll();
+    const double variance = 1 / max(precision[k][k], 1.0);
+    add_multiple(slopes_[k], -variance, precision[k], k);
+    centres_[k] = variance * shift[k];
+    sds_[k] = sqrt(variance);
+    log_sds_ += log(sds_[k]);
+    for (int64_t at = k ? ends_[k - 1] : 0; at < ends_[k]; ++at) {
+      const int64_t j = limits_[at].row;
+      if (sites.precision[j] == 0 && sites.shift[j] == 0) continue;
+      add_square(power * sites.precision[j], frame_.echelon.coordinates[j], k + 1);
+      add_multiple(shift, power * sites.shift[j], frame_.echelon.coordinates[j], k + 1);
+    }
+    const double inverse = 1 / max(precision[k][k], 1.0);
+    add_square(-inverse, precision[k], k);
+    add_multiple(shift, -inverse * shift[k], precision[k], k);
+  }
+}
+
+// The width of pivot k if that is thin, and otherwise 0.
+double Inside::thin_width(int64_t k) const {
+  const double width = region_.x.width[frame_.echelon.pivots[k]];
+  return width < kThin ? width : 0;
+}
+
+Broad Inside::draw(int64_t first, Broad* y, Broad* u) const {
+  Broad logs = log_sds_;
+  for (int64_t k = 0, at = 0; k < frame_.echelon.rank; ++k) {
+    Broad low = -kInf, high = kInf;
+    u[k] = 0;
+    for (; at < ends_[k]; ++at) {
+      const Limit& limit = limits_[at];
+      const Broad rest = frame_.value_of(limit.row, u) * limit.scale;
+      low = max(limit.low - rest, low);
+      high = min(limit.high - rest, high);
+    }
+    const double* triangle = frame_.triangle(k);
+    const double thin = thin_width(k), scale = 1 / (triangle[k] * sds_[k]);
+    const Broad base = combination(triangle, y, k);
+    const Broad centre = combination(slopes_[k], y, k) + centres_[k];
+    const Broad origin = fma(centre, Broad(triangle[k]), base);
+    const auto open = (high - low > (thin ? -kThin : 0.0)) & (logs > -kInf);
+    const Interval<Broad> x{select(open, (low - origin) * scale, -1),
+                            select(open, (high - origin) * scale, 1),
+                            select(open, (thin ? Broad(thin) : high - low) * scale, 2)};
+    Broad log_p;
+    const Broad z = draw_within(x, uniform(k, first), log_p);
+    y[k] = fma(z, Broad(sds_[k]), centre);
+    u[k] = fma(y[k], Broad(triangle[k]), base);
+    logs = select(open, logs + fma(0.5 * (z - y[k]), z + y[k], log_p), -kInf);
+    if (!any(open)) break;
+  }
+  return logs;
+}
+
+// The line through a draw along an edge leaves the polytope by two faces, and the normal's density
+// at those ends, given the line, has their integrals as its mean. Each edge that crosses a face
+// gives such an estimate, and they count by how far the edge moves that face's row.
+void Inside::integrate_faces(int64_t each, Faces& faces) const {
+  const int64_t count = region_.count, rank = frame_.echelon.rank;
+  const double unit = log_mean();
+  Buffer<Broad> y(rank), u, values(count);
+  Table by_lane;
+  by_lane.zeros(kBlock, faces.moments.columns);
+  u.zeros(region_.rank);
+  double total = 0;
+  for (int64_t i = 0; i < kShifts * each; i += kBlock) {
+    runtime_.poll();
+    const Broad weights = exp(min(draw(point(i / each, i % each), y, u) - unit, Broad(300)));
+    const auto alive = weights > 0.0;
+    if (!any(alive)) continue;
+    total += lane_sum(weights);
+    transpose(u, by_lane);
+    for (int64_t j = 0; j < count; ++j) values[j] = frame_.value_of(j, u);
+    for (int64_t k = 0; k < rank; ++k) {
+      // How far the pivot can move each way, and the face that stops it: twice its row, plus 1
+      // for an upper limit.
+      Broad room[2] = {kInf, kInf}, face[2] = {-1, -1};
+      for (const auto& [j, value] : frame_.columns[k]) {
+        const double scale = 1 / abs(value);
+        const auto meet = [&](Broad gap, int way, int64_t number) {
+          face[way] = select(gap < room[way], Broad(double(number)), face[way]);
+          room[way] = min(gap, room[way]);
+        };
+        const double low = region_.x.low[j], high = region_.x.high[j];
+        if (low > -kInf) meet((values[j] - low) * scale, value < 0, 2 * j);
+        if (high < kInf) meet((high - values[j]) * scale, value > 0, 2 * j + 1);
+      }
+      const double length = lengths_[k], thin = thin_width(k);
+      const Broad place = combination(frame_.edges[k] + k, y + k, rank - k) * (1 / length);
+      for (Broad& gap : room) gap = select(alive, max(gap, Broad(0)), 1);
+      const Broad width = thin ? Broad(thin) : max(room[0] + room[1], Broad(1e-13));
+      const Truncated<Broad> line =
+          truncated<Broad>({place - room[0] * length, place + room[1] * length, width * length});
+      for (int way = 0; way < 2; ++way) {
+        const Broad flux = weights * (way ? line.at_high : line.at_low) * (length * reaches_[k]);
+        for_lanes((flux > 0.0) & (face[way] >= 0.0), [&](int lane) {
+          const int64_t number = int64_t(face[way][lane]), j = number / 2;
+          add_to_face(faces, j, number % 2, flux[lane], by_lane[lane]);
+          if (!by_lane.columns) return;
+          faces.moments[j][k] += (number % 2 == way ? -1 : 1) * flux[lane] * room[way][lane];
+        });
+      }
+    }
+  }
+  for (int64_t j = 0; j < count; ++j) {
+    double reach = 0;
+    for (const Term& term : frame_.rows[j]) reach += abs(term.value) * reaches_[term.index];
+    faces.scale(j, 1 / (reach * total));
+  }
+  frame_.restore(faces.moments);
+}
+
+}  // namespace tmn::TMN_TARGET::polytope

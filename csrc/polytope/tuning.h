@@ -1,0 +1,48 @@
+// The tuned numbers of the solver for polytopes. They come from runs on orders, ordered tables,
+// all-pairs comparisons, polygons and random cones, as in tests/structures/test_linear.py.
+#pragma once
+
+#include "api/box.h"
+
+namespace tmn::TMN_TARGET::polytope {
+
+// A unit row whose squared distance from a span is below this lies in that span. It is above the
+// rounding of float32, and above the pivot at which the dense rules call a matrix singular.
+constexpr double kInSpan = 1e-12;
+// Round-off, in a row's coefficients on the pivots.
+constexpr double kNoCoefficient = 1e-10;
+// Each limit moves inwards by this much more than the next, so that equal rows never tie.
+constexpr double kTieBreak = 1e-12, kLeastWidthForTies = 1e-4;
+// The difference of two limits no longer gives a width below this.
+constexpr double kThin = 1e-9;
+
+// A site shrinks its cavity's variance by at most this, which leaves the cavity six digits.
+constexpr double kLeastShrinkage = 1e-10;
+// Relative to its mean, an sd below this is round-off: the polytope has no interior.
+constexpr double kCollapsed = 1e-13;
+constexpr double kGuideTolerance = 0.03, kSiteTolerance = 1e-7;
+constexpr int kMaxSweeps = 200;
+
+// Independent shifts of the points, whose spread gives the standard error.
+constexpr int kShifts = 8;
+constexpr int64_t kPilotDraws = 128;  // for each shift
+// The standard error in log P at which the draws stop, and the bound in standard errors.
+constexpr double kGoal = 6e-4, kBound = 4;
+// The goal grows with |log P| from kSharp on, to at most kSharpest times.
+constexpr double kSharp = 10, kSharpest = 7;
+// The nodes of Student's t take different points, so their errors average out.
+constexpr double kStudentSlack = 5;
+// Work is counted in multiply-adds for each draw. A pivot's special functions cost kStepWork.
+constexpr double kStepWork = 100, kMaxWork = 4e10, kGradientWork = 4e9;
+// The effective draws behind a gradient, and the factor for one that goes into a difference.
+constexpr double kGradientDraws = 32768, kDifferenceDraws = 8;
+// A guide is good enough if this share of its draws is effective.
+constexpr double kGoodShare = 0.6;
+// The estimate is in doubt with fewer effective draws, or a larger bound.
+constexpr double kFewestDraws = 30, kDoubtfulError = 0.05;
+// A P below the exponential of this does not show in 1 - P.
+constexpr double kNegligibleLog = -20;
+// Below this, 1 - P comes from draws outside the polytope.
+constexpr double kRareOutside = 0.1;
+
+}  // namespace tmn::TMN_TARGET::polytope

@@ -4,8 +4,11 @@ from torchmnorm import _compat, bounds, marginals, nn  # noqa: F401
 from torchmnorm._distributions import divergence as _divergence  # noqa: F401
 from torchmnorm._distributions.copula import GaussianCopula
 from torchmnorm._distributions.normal import MultivariateNormalBox
+from torchmnorm._distributions.probit import MultivariateProbit
 from torchmnorm._distributions.student import MultivariateStudentTBox
 from torchmnorm._distributions.truncated import TruncatedMultivariateNormal
+from torchmnorm._fitting.fit import fit
+from torchmnorm._fitting.result import FitResult
 from torchmnorm._functions.jitter import add_jitter
 from torchmnorm._functions.normal import cmnorm, dmnorm, pmnorm, pmnorm_info, rmnorm
 from torchmnorm._functions.points import halton, richtmyer
@@ -25,11 +28,13 @@ __all__ = [
     "GHK",
     "AccuracyWarning",
     "Diagonal",
+    "FitResult",
     "Gassmann",
     "GaussianCopula",
     "LowRank",
     "Markov",
     "MultivariateNormalBox",
+    "MultivariateProbit",
     "MultivariateStudentTBox",
     "Rule",
     "TruncatedMultivariateNormal",
@@ -40,6 +45,7 @@ __all__ = [
     "dmnorm",
     "dmnorm_grad",
     "dmvt",
+    "fit",
     "halton",
     "marginals",
     "nn",

@@ -3,14 +3,16 @@
 
 #include "ghk/estimator.h"
 #include "problem/structure.h"
+#include "solvers/direction.h"
 #include "solvers/faces.h"
+#include "solvers/tuning.h"
 
 namespace tmn::TMN_TARGET {
 
 class Simulation : public DenseSolver {
  public:
   Simulation(const BoxJob& job, const Points& points, Threads threads, const Runtime& runtime)
-      : job_(job), ghk_(points, request_for(job, threads), runtime) {}
+      : job_(job), runtime_(runtime), ghk_(points, request_for(job, threads), runtime) {}
 
   void solve(DenseRow* rows, int count) override {
     for_each_pair(rows, count, [&](DenseRow* pair, int together) {
@@ -21,7 +23,8 @@ class Simulation : public DenseSolver {
 
   // The same in two steps, for one row or one with the row nearby it. `sites` may be null.
   void draw(DenseRow* rows, int count, const Sites* sites) {
-    rows[0].estimate = ghk_.run(*rows[0].problem, sites, rows[0].gradient);
+    const bool careful = count == 2 && gains_from_care(rows, runtime_);
+    rows[0].estimate = ghk_.run(*rows[0].problem, sites, rows[0].gradient, careful);
     if (count == 2) rows[1].estimate = ghk_.run_nearby(*rows[1].problem, rows[1].gradient);
   }
 
@@ -29,34 +32,56 @@ class Simulation : public DenseSolver {
     if (!rows->gradient) return;
     // The pass for the values has warned of the draws already.
     for (int k = 0; k < count; ++k) rows[k].estimate.doubts = 0;
-    if (!(rows->estimate.log_p > kDeepTail)) return;
-    const bool noisy = ghk_.is_noisy();
-    if (job_.closed_form == kAllRows || (job_.closed_form == kNoisyRows && noisy)) {
-      faces_.differentiate(rows, count, job_.d_sigma.data ? Order::kSecond : Order::kFirst, *this);
-    } else if (job_.closed_form == kWarnOfNoisyRows && noisy) {
-      rows->estimate.doubts |= kNoisyGradient;
+    bool noisy = ghk_.is_noisy();
+    const bool closed = job_.closed_form == kAllRows || (job_.closed_form == kNoisyRows && noisy);
+    // In a deep tail the faces' logs have too few digits left.
+    if (closed && rows->estimate.log_p > kDeepTail) {
+      const Order order = job_.d_sigma.data ? Order::kSecond : Order::kFirst;
+      const double of_whole = ghk_.rough_error();  // every face is divided by P
+      noisy = !(of_whole + faces_.differentiate(rows, count, order, sections_) < kNoisyFaces);
     }
+    if (noisy && minds_noise(job_)) rows->estimate.doubts |= kNoisyGradient;
   }
 
+  bool rests_on_few_draws() const { return ghk_.rests_on_few_draws(); }
+
  private:
+  // The values of faces and edges, with rough errors.
+  struct Sections : DenseSolver {
+    explicit Sections(Simulation& whole) : whole(whole) {}
+    void solve(DenseRow* rows, int count) override {
+      for_each_pair(rows, count, [&](DenseRow* pair, int together) {
+        whole.draw(pair, together, nullptr);
+        pair->estimate.error = whole.ghk_.rough_error();
+      });
+    }
+    Simulation& whole;
+  };
+
+  static bool minds_noise(const BoxJob& job) {
+    return job.closed_form == kNoisyRows || job.closed_form == kWarnOfNoisyRows;
+  }
+
   static Request request_for(const BoxJob& job, Threads threads) {
     // Whoever names the number of draws gets that number.
-    const bool minds_noise = job.closed_form == kNoisyRows || job.closed_form == kWarnOfNoisyRows;
-    const bool steady = minds_noise && job.ghk.draws == 0 && !job.paired;
+    const bool steady = minds_noise(job) && job.ghk.draws == 0;
     return {.draws = job.ghk.draws,
             .max_draws = job.ghk.max_draws,
             .rtol = job.ghk.rtol,
             .ordering = job.ghk.ordering,
             .tilt = job.ghk.tilt,
             .error = job.error != nullptr,
+            .wary = job.solver == kGhk && !wants_gradients(job),
             .second = job.d_sigma.data != nullptr,
             .threaded = threads == Threads::kShared,
             .steady = steady};
   }
 
   const BoxJob& job_;
+  const Runtime& runtime_;
   Ghk ghk_;
   Faces faces_;
+  Sections sections_{*this};
 };
 
 }  // namespace tmn::TMN_TARGET

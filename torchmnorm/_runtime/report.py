@@ -51,8 +51,8 @@ FAULTS = {
     Fault.EMPTY_BOX: "the box between lower and upper has no probability in row {row}",
     Fault.HOPELESS: "exact sampling is hopeless in row {row}: fewer than 1 proposal in 100,000 "
     "would be accepted. Use fewer components, or a Markov chain",
-    Fault.NEGATIVE_DIAGONAL: "{sigma} has a negative variance in row {row}: cov_diag must be "
-    "positive, and no other variance may be below 0",
+    Fault.NEGATIVE_DIAGONAL: "{sigma} has a negative variance in row {row}: no entry of cov_diag, "
+    "or of the variance of another term, may be below 0",
     Fault.TOO_LARGE_FOR_DENSE: "row {row} needs {sigma} written out, and has too many bounded "
     "components for that or for the given points; add a Diagonal to it, or leave points out",
     Fault.DF_NOT_POSITIVE: "df must be above 0, and is not in row {row}; for the normal use inf",
@@ -70,9 +70,9 @@ _DOUBTS = {
     Doubt.DRAWS_RAN_OUT: "GHK reached its cap of {cap} draws before rtol={rtol:g} in {rows}",
     Doubt.FEW_DRAWS: "the estimate rests on a few draws in {rows}, so it may be far off. "
     "pmnorm_info bounds its error, and method=GHK(rtol=0.01) draws until that is small",
-    Doubt.NOISY_GRADIENT: "the pathwise gradient is noisy in {rows}, as sigma is nearly singular. "
-    "Take more draws with GHK(n_sim=...), or add a multiple of the identity; "
-    "GHK(gradient='pathwise') silences this",
+    Doubt.NOISY_GRADIENT: "the simulated gradient is noisy in {rows}, as sigma is nearly singular "
+    "or its correlations are strong. Take more draws with GHK(n_sim=...), or add a multiple of the "
+    "identity; GHK(gradient='pathwise') silences this",
     Doubt.NOT_CONVERGED: "expectation propagation did not converge in {rows}, so their values and "
     "gradients may be far off; use method='auto'",
     Doubt.LARGE_ERROR: "this method's own bound on the error of log P passes 0.1 in {rows}. "
@@ -85,7 +85,7 @@ _DOUBTS = {
     "be off by 0.01 or more. Give the loss method=GHK(rtol=1e-3), which draws until it is sure",
     Doubt.INACCURATE_MOMENTS: "the truncated moments or their gradients are less accurate than "
     "usual in {rows}. If the covariance is nearly singular, add a multiple of the identity; above "
-    "five bounded components, method=GHK(n_sim=2**18) takes more draws",
+    "five bounded components, method=GHK(n_sim=2**22) takes more draws",
     Doubt.SLOW_CHAINS: "the gradient of rsample is biased in {share} draws, since the "
     "covariance is nearly singular in their bounded components. Add a multiple of the identity",
     Doubt.FILTER_UNSETTLED: "the filter of a Markov covariance missed its tolerance in {rows}. "

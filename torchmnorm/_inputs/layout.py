@@ -109,6 +109,13 @@ def pick(vectors: Tensor, chosen: Tensor) -> Tensor:
     return vectors.expand(*batch, -1).gather(-1, chosen.expand(batch)[..., None])[..., 0]
 
 
+def pick_rows(matrices: Tensor, chosen: Tensor) -> Tensor:
+    """The rows `chosen`, `(..., k)`, of each matrix. The two broadcast."""
+    batch = broadcast_batches({"matrices": matrices.shape[:-2], "chosen": chosen.shape[:-1]})
+    index = chosen[..., None].expand(*batch, -1, matrices.shape[-1])
+    return matrices.expand(*batch, -1, -1).gather(-2, index)
+
+
 def some_rows(tensor: Tensor, axes: int, batch: Sequence[int], rows: slice) -> Tensor:
     """Those of the flattened batch, without expanding the rest. A row has `axes` axes."""
     stack, shape = tensor.shape[: tensor.ndim - axes], tensor.shape[tensor.ndim - axes :]

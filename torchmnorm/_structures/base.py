@@ -330,9 +330,13 @@ class Structure:
         """`general(self, mean, labels)`, the loss of 0/1 labels, if there is a quicker way."""
         return None
 
-    def contrasts(self, chosen: Tensor) -> Structure:
-        """The covariance of X[j] - X[chosen]. A contrast that is 0 may get any variance."""
-        return self.dense().contrasts(chosen)
+    def contrasts(self, ranking: Tensor, above: Tensor) -> Structure:
+        """The covariance of X[j] - X[above[j]]. A contrast that is 0 may get any variance.
+
+        `ranking` is `(..., r)`, padded with -1. `above` is `(..., size)`, or `(..., 1)` if all are
+        the same. Each entry is ranked, or is j itself.
+        """
+        return self.dense().contrasts(ranking, above)
 
     def same_components(self) -> Tensor | None:
         """Whether X[i] = X[j], for each pair. None if that holds for i = j alone."""

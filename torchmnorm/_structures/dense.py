@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmnorm._inputs.arguments import Reader
 from torchmnorm._inputs.checks import Checks
-from torchmnorm._inputs.layout import Layout, block, pick
+from torchmnorm._inputs.layout import Layout, block, pick_rows
 from torchmnorm._methods import BoxMethod
 from torchmnorm._methods.base import Options
 from torchmnorm._numerics.masks import finite_part, with_nan
@@ -163,13 +163,13 @@ class Dense(SquareForm):
 
         return fused_loss(mean, self.matrices, labels, bits, average, again)
 
-    def contrasts(self, chosen: Tensor) -> Structure:
+    def contrasts(self, ranking: Tensor, above: Tensor) -> Structure:
         sigma = symmetric(self.matrices.double())
-        column = pick(sigma, chosen[..., None])
-        variance = pick(column, chosen)[..., None]
-        found = sigma - (column[..., :, None] + column[..., None, :] - variance[..., None])
-        # With the chosen one's own noise, a contrast is all round-off.
-        flat = _is_same(sigma.diagonal(0, -2, -1), variance, column)
+        cross = pick_rows(sigma, above)
+        shared = pick_rows(cross.mT, above)
+        found = sigma - (cross.mT + cross - shared)
+        # Between components with the same noise, a contrast is all round-off.
+        flat = _is_same(*(x.expand_as(found).diagonal(0, -2, -1) for x in (sigma, shared, cross)))
         identity = torch.eye(self.size, dtype=sigma.dtype, device=sigma.device)
         found = torch.where(flat[..., :, None] | flat[..., None, :], identity, found)
         return Dense(found, TRUSTED, self.checks)

@@ -149,8 +149,8 @@ class Independent(Compact):
     ) -> Tensor:
         return self.factored().level_probabilities(lower, upper, mean, edges, method)
 
-    def contrasts(self, chosen: Tensor) -> Structure:
-        return self.factored().contrasts(chosen)
+    def contrasts(self, ranking: Tensor, above: Tensor) -> Structure:
+        return self.factored().contrasts(ranking, above)
 
     def same_components(self) -> Tensor | None:
         return self.factored().same_components()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmnorm._inputs.arguments import Reader, broadcast_batches
 from torchmnorm._inputs.checks import Checks
-from torchmnorm._inputs.layout import Layout, call_on_batch, columns, pick
+from torchmnorm._inputs.layout import Layout, call_on_batch, columns, pick_rows
 from torchmnorm._methods import AUTO, EP, GHK, BoxMethod
 from torchmnorm._numerics.masks import guarded_sqrt, may_hold, with_nan
 from torchmnorm._ops.box.arguments import KINDS, drawn_size
@@ -19,7 +19,12 @@ from torchmnorm._ops.density import LowRankDensity
 from torchmnorm._ops.labels.levels import LowRankLevels
 from torchmnorm._ops.linalg.low_rank import Regression, effective_noise, pack, product, unpack
 from torchmnorm._ops.linalg.products import apply_matrix
-from torchmnorm._runtime.limits import MAX_CLOSED_FORM, MAX_DIMENSION, MAX_STRUCTURED_DIMENSION
+from torchmnorm._runtime.limits import (
+    DENSE_RANKING,
+    MAX_CLOSED_FORM,
+    MAX_DIMENSION,
+    MAX_STRUCTURED_DIMENSION,
+)
 from torchmnorm._runtime.operator import is_eager
 from torchmnorm._runtime.private import register_fields_as_pytree
 from torchmnorm._structures.base import Observed, Split, Structure
@@ -209,13 +214,18 @@ class Factored(Compact):
     ) -> Tensor:
         return self._levels_by(LowRankLevels, (lower, upper, mean), edges, AUTO)
 
-    def contrasts(self, chosen: Tensor) -> Structure:
-        """The chosen component's own noise is in every contrast, so it is one more factor."""
+    def contrasts(self, ranking: Tensor, above: Tensor) -> Structure:
+        """A ranked component's own noise is in several contrasts, so it is one more factor."""
+        places = ranking.shape[-1]
+        if places > 1 and self.size <= min(max(DENSE_RANKING, 4 * places), MAX_DIMENSION):
+            return super().contrasts(ranking, above)
         factor, diag, bad = self._parts()
-        differences = factor - pick(factor.mT, chosen[..., None])[..., None, :]
-        own = torch.arange(self.size, device=factor.device) == chosen[..., None]
-        shared = torch.where(own, 0, guarded_sqrt(pick(diag, chosen))[..., None])
-        return self._widened([differences, shared[..., None]], diag).marked(bad)
+        is_ranked = torch.arange(self.size, device=factor.device)[:, None] == ranking[..., None, :]
+        signs = (above[..., None] == ranking[..., None, :]).double() - is_ranked.double()
+        sd = guarded_sqrt(pick_rows(diag[..., None], ranking.clamp(min=0))).mT
+        if places > 1:
+            diag = torch.where(is_ranked[..., 1:].any(-1), 0, diag)
+        return self._widened([factor - pick_rows(factor, above), signs * sd], diag).marked(bad)
 
     def same_components(self) -> Tensor | None:
         """Only components without noise can be the same. A trace looks at small matrices alone."""

@@ -385,19 +385,27 @@ class MultinomialProbit(_ProbitLayer):
         tensor([0.1831, 0.1831, 0.6337])
         >>> layer(utility, torch.eye(3), choice=2).exp()
         tensor(0.6337)
+        >>> layer(utility, torch.eye(3), ranking=[[2, 0], [2, -1]]).exp()
+        tensor([0.3169, 0.6337])
     """
 
     def __init__(self, *, method: Method = "auto", validate: bool = True) -> None:
         super().__init__(method, validate)
 
     def forward(
-        self, utility: TensorLike, sigma: MatrixLike, choice: TensorLike | None = None
+        self,
+        utility: TensorLike,
+        sigma: MatrixLike,
+        choice: TensorLike | None = None,
+        *,
+        ranking: TensorLike | None = None,
     ) -> Tensor:
         """Takes ``(..., k)`` and ``(..., k, k)``, and gives ``(..., k)``.
 
         With `choice`, indices of shape ``(...)``, gives that alternative's alone, at 1 / k of the
-        cost.
+        cost. With `ranking`, ``(..., r)``, gives the log-probability that those are the r best, in
+        that order. Pad a shorter list with -1.
         """
         return log_choice_probabilities(
-            utility, sigma, choice, read_method(self.method), self.validate
+            utility, sigma, choice, ranking, read_method(self.method), self.validate
         )

@@ -31,7 +31,7 @@ def independent(utility, sd, ranking):
 )
 def test_rankings_under_independent_noise(k, r, tolerance):
     utility, sd, order = randn(k) / 2, 0.7 + torch.rand(k).double() / 2, torch.randperm(k).tolist()
-    lists = [order[:r], order[: r - 1] + [-1]]
+    lists = [order[:r], [*order[: r - 1], -1]]
     # A factor that all alternatives share alike cancels.
     sigma = tm.LowRank(torch.ones(k, 1).double(), sd**2)
     expected = tensor([independent(utility, sd, order[:n]) for n in (r, r - 1)])

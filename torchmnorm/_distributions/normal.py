@@ -11,8 +11,9 @@ from torchmnorm._distributions.box import EllipticalDistribution
 from torchmnorm._distributions.source import Source, with_one_matrix
 from torchmnorm._distributions.truncated import TruncatedMultivariateNormal
 from torchmnorm._functions.normal import MarginalList
-from torchmnorm._inputs.arguments import TensorLike, snapshot
+from torchmnorm._inputs.arguments import TensorLike, read_flag, snapshot
 from torchmnorm._methods import Method
+from torchmnorm._models.singular import density_on_support
 from torchmnorm._structures import MatrixLike
 
 
@@ -22,7 +23,7 @@ class MultivariateNormalBox(EllipticalDistribution):
     Args:
         loc: The mean, ``(..., m)``.
         covariance_matrix: ``(..., m, m)``, or a structured one. It may be singular, though then
-            there is no density.
+            `log_prob` needs ``allow_singular``.
         precision_matrix: Its inverse, in its place.
         scale_tril: Its lower Cholesky factor, in its place.
         validate_args: Raise ``ValueError`` for a bad row. If ``False``, that row is NaN.
@@ -31,6 +32,7 @@ class MultivariateNormalBox(EllipticalDistribution):
             `covariance_matrix` holds the normal scores' correlations, and there is no `mode` or
             `entropy`.
         method: How to compute probabilities, as for `pmnorm`.
+        allow_singular: Let `log_prob` give the density on the support, as in `dmnorm`.
 
     Example:
         >>> d = tm.MultivariateNormalBox(torch.zeros(2), torch.tensor([[1.0, 0.5], [0.5, 1.0]]))
@@ -47,6 +49,8 @@ class MultivariateNormalBox(EllipticalDistribution):
         "scale_tril": constraints.lower_cholesky,
     }
 
+    _allow_singular = False
+
     def __init__(
         self,
         loc: TensorLike,
@@ -57,7 +61,10 @@ class MultivariateNormalBox(EllipticalDistribution):
         *,
         marginal: MarginalList | None = None,
         method: Method = "auto",
+        allow_singular: bool = False,
     ) -> None:
+        if read_flag("allow_singular", allow_singular):
+            self._allow_singular = True
         arguments = with_one_matrix(
             {"loc": loc, "marginal": marginal},
             covariance_matrix=covariance_matrix,
@@ -68,6 +75,19 @@ class MultivariateNormalBox(EllipticalDistribution):
 
     def _family_class(self) -> type[Any]:
         return MultivariateNormalBox
+
+    def _child(self, kind: type[Any], source: Source, *, check: bool, **attributes: Any) -> Any:
+        if self._allow_singular:
+            attributes["_allow_singular"] = True
+        return super()._child(kind, source, check=check, **attributes)
+
+    def log_prob(self, value: TensorLike) -> Tensor:
+        """The log density at ``value`` ``(..., m)``, as ``(...)``."""
+        if not self._allow_singular:
+            return super().log_prob(value)
+        reader, model = self._model(value)
+        found = density_on_support(model, self._point(reader, value), log=True, name="value")
+        return self._expanded(reader, found, 0)
 
     @property
     def loc(self) -> Tensor:

@@ -27,6 +27,7 @@ from torchmnorm._margins.standardised import Marginals, read_marginals
 from torchmnorm._methods import Method, read_method
 from torchmnorm._models.base import Model
 from torchmnorm._models.normal import Normal
+from torchmnorm._models.singular import density_on_support
 from torchmnorm._ops.box.probability import ERROR
 from torchmnorm._structures import BoxRequest, joined, read_terms
 
@@ -146,17 +147,18 @@ class Call:
         model = self.model()
         return model.condition(self.given, self.vectors["given_x"]) if self.given else model
 
-    def density(self, *, log: bool) -> Tensor:
+    def density(self, *, log: bool, allow_singular: bool = False) -> Tensor:
+        density = density_on_support if allow_singular else Normal.density
         model, x = self.model(), self.vectors["x"]
         if not self.given:
-            return model.density(x, log=log)
+            return density(model, x, log=log)
         values = columns(x, self.given)
         model.checks.require(~values.isnan().any(-1), "x is NaN in row {row}")
         # An infinite given value makes the density 0, as any other infinite entry does.
         infinite = values.isinf()
         rest = columns(x, other_components(self.given, self.m))
         rest = torch.where(infinite.any(-1, keepdim=True) & ~rest.isnan(), math.inf, rest)
-        return model.condition(self.given, torch.where(infinite, 0, values)).density(rest, log=log)
+        return density(model.condition(self.given, torch.where(infinite, 0, values)), rest, log=log)
 
     def linear(self) -> Tensor:
         """It is kept as a vector."""

@@ -44,6 +44,7 @@ def dmnorm(
     given_ind: Indices | None = None,
     marginal: MarginalList | None = None,
     log: bool = False,
+    allow_singular: bool = False,
     validate: bool = True,
 ) -> Tensor:
     """The multivariate normal density, or that of some components given the others.
@@ -55,6 +56,8 @@ def dmnorm(
         given_ind: Indices or a boolean mask of the components of ``x`` to condition on.
         marginal: ``m`` objects from `torchmnorm.marginals`, joined by a Gaussian copula.
         log: Give the log density.
+        allow_singular: Give a singular ``sigma`` its density on its support, and 0 off it, as
+            SciPy does.
         validate: Raise ``ValueError`` for a bad row. If ``False``, that row is NaN.
 
     Returns:
@@ -66,7 +69,8 @@ def dmnorm(
         tensor([-1.6940, -3.6940])
     """
     call = Call(mean, sigma, given_ind, marginal, validate=validate).with_point(x)
-    return call.reader.result(call.density(log=read_flag("log", log)))
+    log, allow_singular = read_flag("log", log), read_flag("allow_singular", allow_singular)
+    return call.reader.result(call.density(log=log, allow_singular=allow_singular))
 
 
 @overload

@@ -124,6 +124,7 @@ def dmnorm_grad(
     given_ind: Indices | None = None,
     marginal: MarginalList | None = None,
     log: bool = False,
+    allow_singular: bool = False,
     validate: bool = True,
     wrt: str | Sequence[str] | None = None,
 ) -> DensityGradients:
@@ -143,9 +144,12 @@ def dmnorm_grad(
                 [0., 2.]])
     """
     call = Call(mean, sigma, given_ind, marginal, validate=validate).with_point(x)
-    log = read_flag("log", log)
+    log, allow_singular = read_flag("log", log), read_flag("allow_singular", allow_singular)
     value, _, gradients = _row_gradients(
-        call, lambda own: (own.density(log=log), []), wrt, DensityGradients._fields[1:]
+        call,
+        lambda own: (own.density(log=log, allow_singular=allow_singular), []),
+        wrt,
+        DensityGradients._fields[1:],
     )
     return DensityGradients(call.reader.result(value), *gradients)
 

@@ -29,7 +29,8 @@ SWAPPED = "lower is above upper in row {row}; are the two swapped?"
 
 FAULTS = {
     Fault.SINGULAR: "{sigma} is singular in row {row}, so there is no density{rounding}. Drop the "
-    "redundant components, or use torchmnorm.add_jitter",
+    "redundant components, or use torchmnorm.add_jitter. dmnorm and MultivariateNormalBox take "
+    "allow_singular=True",
     Fault.SIGMA_NOT_FINITE: "{sigma} has a NaN or infinite entry in row {row}; in training, an "
     "earlier step may have diverged",
     Fault.ASYMMETRIC: "{sigma} is not symmetric in row {row}{detail}",

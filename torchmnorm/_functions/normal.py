@@ -44,6 +44,7 @@ def dmnorm(
     given_ind: Indices | None = None,
     marginal: MarginalList | None = None,
     log: bool = False,
+    allow_singular: bool = False,
     validate: bool = True,
 ) -> Tensor:
     """The multivariate normal density, or that of some components given the others.
@@ -55,6 +56,8 @@ def dmnorm(
         given_ind: Indices or a boolean mask of the components of ``x`` to condition on.
         marginal: ``m`` objects from `torchmnorm.marginals`, joined by a Gaussian copula.
         log: Give the log density.
+        allow_singular: Give a singular ``sigma`` its density on its support, and 0 off it, as
+            SciPy does.
         validate: Raise ``ValueError`` for a bad row. If ``False``, that row is NaN.
 
     Returns:
@@ -66,7 +69,8 @@ def dmnorm(
         tensor([-1.6940, -3.6940])
     """
     call = Call(mean, sigma, given_ind, marginal, validate=validate).with_point(x)
-    return call.reader.result(call.density(log=read_flag("log", log)))
+    log, allow_singular = read_flag("log", log), read_flag("allow_singular", allow_singular)
+    return call.reader.result(call.density(log=log, allow_singular=allow_singular))
 
 
 @overload
@@ -99,6 +103,7 @@ def pmnorm(
     mean: TensorLike | None,
     sigma: MatrixLike,
     *,
+    linear: TensorLike | None = None,
     given_ind: Indices | None = None,
     given_x: TensorLike | None = None,
     marginal: MarginalList | None = None,
@@ -116,6 +121,8 @@ def pmnorm(
         upper: The same.
         mean: ``(..., m)``, or ``None`` for zero.
         sigma: The covariance matrix, ``(..., m, m)``, or a structured one. It may be singular.
+        linear: A matrix A, ``(..., c, m - g)``, of any rank. The limits are then ``(..., c)``, and
+            confine ``A X``.
         given_ind: ``g`` distinct indices in any order, or a boolean mask.
         given_x: Their values, ``(..., g)``, in the order of ``given_ind``.
         marginal: ``m`` objects from `torchmnorm.marginals`, joined by a Gaussian copula.
@@ -138,7 +145,7 @@ def pmnorm(
         >>> tm.pmnorm(-1, 1, None, sigma, given_ind=[0], given_x=[2.0])
         tensor(0.4895)
     """
-    call = Call(mean, sigma, given_ind, marginal, validate).with_box(lower, upper, given_x)
+    call = Call(mean, sigma, given_ind, marginal, validate).with_box(lower, upper, given_x, linear)
     return call.box_result(*call.box(read_request(method, log, complement, return_error)))
 
 
@@ -148,6 +155,7 @@ def pmnorm_info(
     mean: TensorLike | None,
     sigma: MatrixLike,
     *,
+    linear: TensorLike | None = None,
     given_ind: Indices | None = None,
     given_x: TensorLike | None = None,
     marginal: MarginalList | None = None,
@@ -170,7 +178,7 @@ def pmnorm_info(
         >>> info.value, tm.Rule(int(info.method)).name, info.doubtful
         (tensor(0.2500), 'QUADRATURE', tensor(False))
     """
-    call = Call(mean, sigma, given_ind, marginal, validate).with_box(lower, upper, given_x)
+    call = Call(mean, sigma, given_ind, marginal, validate).with_box(lower, upper, given_x, linear)
     value, columns = call.box(read_request(method, log, complement, True)._replace(warn=False))
     facts = columns[..., RULE].long(), columns[..., DOUBTFUL] != 0
     return ProbabilityInfo(

@@ -66,6 +66,10 @@ class Model:
         """None unless the components are increasing functions of another model's."""
         return None
 
+    def transformed(self, linear: Tensor) -> Model:
+        """A X, of which only `box` may be asked."""
+        raise NotImplementedError("linear is available for the normal and Student's t only")
+
     def marginalize(self, keep: Sequence[int]) -> Model:
         raise NotImplementedError
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmnorm._inputs.arguments import Reader, broadcast_batches
 from torchmnorm._inputs.checks import Checks
-from torchmnorm._inputs.layout import Layout, call_on_batch, columns, pick
+from torchmnorm._inputs.layout import Layout, call_on_batch, columns, pick_rows
 from torchmnorm._methods import AUTO, EP, GHK, BoxMethod
 from torchmnorm._numerics.masks import guarded_sqrt, may_hold, with_nan
 from torchmnorm._ops.box.arguments import KINDS, UNPACK, drawn_size
@@ -21,7 +21,12 @@ from torchmnorm._ops.labels.levels import LowRankLevels
 from torchmnorm._ops.linalg.low_rank import Regression, effective_noise, pack, product, unpack
 from torchmnorm._ops.linalg.products import apply_matrix
 from torchmnorm._ops.truncated.factors import factor_draws, independent_draws
-from torchmnorm._runtime.limits import MAX_CLOSED_FORM, MAX_DIMENSION, MAX_STRUCTURED_DIMENSION
+from torchmnorm._runtime.limits import (
+    DENSE_RANKING,
+    MAX_CLOSED_FORM,
+    MAX_DIMENSION,
+    MAX_STRUCTURED_DIMENSION,
+)
 from torchmnorm._runtime.operator import is_eager
 from torchmnorm._runtime.private import register_fields_as_pytree
 from torchmnorm._structures.base import BoxRequest, Observed, Split, Structure
@@ -248,13 +253,18 @@ class Factored(Compact):
     ) -> Tensor:
         return self._levels_by(LowRankLevels, (lower, upper, mean), edges, AUTO)
 
-    def contrasts(self, chosen: Tensor) -> Structure:
-        """The chosen component's own noise is in every contrast, so it is one more factor."""
+    def contrasts(self, ranking: Tensor, above: Tensor) -> Structure:
+        """A ranked component's own noise is in several contrasts, so it is one more factor."""
+        places = ranking.shape[-1]
+        if places > 1 and self.size <= min(max(DENSE_RANKING, 4 * places), MAX_DIMENSION):
+            return super().contrasts(ranking, above)
         factor, diag, bad = self._parts()
-        differences = factor - pick(factor.mT, chosen[..., None])[..., None, :]
-        own = torch.arange(self.size, device=factor.device) == chosen[..., None]
-        shared = torch.where(own, 0, guarded_sqrt(pick(diag, chosen))[..., None])
-        return self._widened([differences, shared[..., None]], diag).marked(bad)
+        is_ranked = torch.arange(self.size, device=factor.device)[:, None] == ranking[..., None, :]
+        signs = (above[..., None] == ranking[..., None, :]).double() - is_ranked.double()
+        sd = guarded_sqrt(pick_rows(diag[..., None], ranking.clamp(min=0))).mT
+        if places > 1:
+            diag = torch.where(is_ranked[..., 1:].any(-1), 0, diag)
+        return self._widened([factor - pick_rows(factor, above), signs * sd], diag).marked(bad)
 
     def same_components(self) -> Tensor | None:
         """Only components without noise can be the same. A trace looks at small matrices alone."""
@@ -279,6 +289,13 @@ class Factored(Compact):
     @property
     def noise_size(self) -> int:
         return self.rank + self.size
+
+    def times_root(self, linear: Tensor) -> Tensor:
+        factor, diag, bad = self._parts()
+        # A trace of noise, far below round-off, carries the gradient of a variance that is 0.
+        diag = diag + (1e-40 * factor.square().sum(-1) - diag).clamp(min=0).detach()
+        parts = product(linear, factor), linear * guarded_sqrt(diag)[..., None, :]
+        return with_nan(self._widened(parts, diag).factor, bad, axes=1, result_axes=2)
 
     def correlate(self, noise: Tensor) -> Tensor:
         factor, diag, bad = self._parts()

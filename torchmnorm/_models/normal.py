@@ -15,12 +15,13 @@ from torch import Tensor
 from torchmnorm._inputs.arguments import Reader, broadcast_batches, other_components
 from torchmnorm._inputs.layout import columns, stack_columns
 from torchmnorm._margins.standardised import Margin, Marginals
-from torchmnorm._models.base import Model
+from torchmnorm._models.base import InScores, Model
 from torchmnorm._numerics.masks import finite_part, guarded, guarded_exp, nan_entries, with_nan
 from torchmnorm._numerics.special import LOG_SQRT_2PI
-from torchmnorm._ops.linalg.products import copied_to_rows
+from torchmnorm._ops.linalg.products import apply_matrix, copied_to_rows
 from torchmnorm._runtime.report import SWAPPED
 from torchmnorm._structures import BoxRequest, Structure
+from torchmnorm._structures.linear import transformed
 
 Margins = tuple[Margin | None, ...]  # None for a normal component; empty if all are normal
 
@@ -177,6 +178,18 @@ class Normal(Model):
         low, high, mean = (stack_columns([part[k] for part in parts]) for k in range(3))
         return low, high, mean
 
+    def transformed(self, linear: Tensor) -> Normal:
+        matrix = transformed(self.without_margins("linear").matrix, linear)
+        return Normal(self.image_of(self.loc, linear), matrix)
+
+    def image_of(self, vector: Tensor | None, linear: Tensor) -> Tensor | None:
+        """A times a vector, which is NaN where the vector is not finite."""
+        if vector is None:
+            return None
+        vector, bad = finite_part(vector.double(), self.checks)
+        image = apply_matrix(finite_part(linear.double(), self.checks)[0], vector)
+        return with_nan(image, bad, axes=1, result_axes=1)
+
     def marginalize(self, keep: Sequence[int]) -> Normal:
         mean = None if self.loc is None else columns(self.loc, keep)
         moments = self.moments and self.moments.marginalize(keep)
@@ -245,7 +258,15 @@ class Normal(Model):
     ) -> Tensor:
         noise = reader.noise((*shape, *batch, self.matrix.noise_size), generator)
         self.check_loc()
-        z = self.matrix.correlate(noise) + self.full_loc()
+        return self._values(self.matrix.correlate(noise) + self.full_loc())
+
+    def in_scores(self, lower: Tensor, upper: Tensor) -> InScores | None:
+        if not self.margins:
+            return None
+        low, high = (self._scores(self.margins, limit) for limit in (lower, upper))
+        return Normal(self.loc, self.matrix), low, high, self._values
+
+    def _values(self, z: Tensor) -> Tensor:
         if not self.margins:
             return z
         pairs = zip(self.margins, z.unbind(-1), strict=True)

@@ -17,6 +17,17 @@ bool is_accurate(const DenseRow& row, double outside_rtol) {
          (outside > kLeastOutsideForEp && estimate.error * (1 - outside) <= outside_rtol * outside);
 }
 
+// 1 - |r| for the closest pair of components.
+double least_gap(const Square& r) {
+  V closest = 0;
+  for (int64_t i = 1; i < r.size; ++i) {
+    for (int64_t j = 0; j < i; j += kLanes) {
+      closest = max(select(V::first_lanes(i - j), abs(V::load(r[i] + j)), 0), closest);
+    }
+  }
+  return 1 - lane_max(closest);
+}
+
 // Whether every interval is as good as a half-line, and all point the same way along the first
 // component.
 bool is_aligned_orthant(const Problem& problem) {
@@ -41,10 +52,15 @@ Cascade::Cascade(const BoxJob& job, const Points& points, Threads threads, const
           runtime),
       simulation_(job, points, threads, runtime) {}
 
-bool Cascade::settles(const DenseRow* rows, bool paired, double outside_rtol) {
-  const DenseRow& row = *rows;
+bool Cascade::settles(DenseRow* rows, bool paired, double outside_rtol) {
+  DenseRow& row = *rows;
   if (!is_accurate(row, outside_rtol)) return false;
   const int64_t m = row.problem->size();
+  if (const double gap = least_gap(row.problem->r); gap < kClosePair) {
+    const double allowed = max(ep_allowance(m) * (gap / kClosePair), kHiddenByClosePair);
+    if (row.estimate.error > allowed) return false;
+    row.estimate.error = max(row.estimate.error, kHiddenByClosePair);
+  }
   const bool marginal = row.estimate.error > kCarefulAllowance * ep_allowance(m);
   if (paired && marginal && m <= kMostWithCarefulAllowance && gains_from_care(rows, runtime_)) {
     return false;

@@ -30,7 +30,8 @@ class Cascade : public DenseSolver {
   void simulate(DenseRow* rows, int count, int place);
 
  private:
-  bool settles(const DenseRow* rows, bool paired, double outside_rtol);
+  // May raise the first row's bound.
+  bool settles(DenseRow* rows, bool paired, double outside_rtol);
 
   const BoxJob& job_;
   const Runtime& runtime_;

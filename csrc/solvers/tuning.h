@@ -15,6 +15,11 @@ constexpr Convergence kPairedConvergence{1e-10, 200};
 // (see ep/tuning.h): 99 in 100 errors kept are below 3e-3 for CDFs, and 2e-3 for other boxes.
 inline double ep_allowance(int64_t size) { return 2e-3 + 2e-4 * double(min<int64_t>(size, 100)); }
 
+// The gradient for a correlation r has about the value's error over 1 - |r|, so below this gap the
+// allowance shrinks with it. One of such a pair also has the other's exponential tail, where EP's
+// normal one hides a mass of up to the second number. Both from the rows of tools/search_wild.py.
+constexpr double kClosePair = 1e-2, kHiddenByClosePair = 1e-6;
+
 // A direction scales sigma if the squared sum of its eigenvalues is this share of the sum of their
 // squares: 1 or more for a variance, and near 0 for a loading. By hand.
 constexpr double kLeastScaling = 0.25;

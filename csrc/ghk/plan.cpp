@@ -49,6 +49,24 @@ const Plan& Planner::make(const Problem& problem, const PlanOptions& options,
   return plan;
 }
 
+// By hand: each stage below has this share of the last one's s.
+constexpr double kSofteningStep = 0.3;
+
+// Newton's method can stall where conditional sds are small. So this follows the saddle point of
+// r + s^2 I as s falls to 0.
+const Plan& Planner::make_tight(const Problem& problem, double tolerance, const Runtime& runtime) {
+  auto& [plan, common_factor, orderer, tilter, mode] = *parts_;
+  const double usual = make(problem, {.tolerance = tolerance}, runtime).bound;
+  if (plan.least_sd() >= kStiffSd) return plan;
+  orderer.arrange(problem, kOrderMean, nullptr, runtime, plan);
+  double* shifts = orderer.centre.zeros(padded(plan.size));
+  for (double s = 1; s > max(kSofteningStep * plan.least_sd(), 1e-8); s *= kSofteningStep) {
+    tilter.approach(problem, s, shifts, runtime, plan);
+  }
+  tilter.solve(problem, shifts, Tilter::kNear, tolerance, runtime, plan);
+  return plan.bound < usual + 0.1 ? plan : make(problem, {.tolerance = tolerance}, runtime);
+}
+
 const Plan& Planner::follow(const Problem& problem, const Runtime& runtime) {
   Plan& plan = parts_->plan;
   const Problem& source = plan.extra ? parts_->common_factor.follow(problem) : problem;

@@ -59,6 +59,9 @@ class Planner {
   // The plan lasts until the next call.
   const Plan& make(const Problem& problem, const PlanOptions& options, const Runtime& runtime);
 
+  // For rejection, whose cost goes by the bound, so that more work on the tilt pays.
+  const Plan& make_tight(const Problem& problem, double tolerance, const Runtime& runtime);
+
   // The last plan's order and tilt, for a slightly moved problem. Its bound is 0.
   const Plan& follow(const Problem& problem, const Runtime& runtime);
 

@@ -26,15 +26,40 @@ class Tilter {
   // whether it converged.
   bool solve(const Problem& problem, const double* start, Distance distance, double tolerance,
              const Runtime& runtime, Plan& plan) {
-    using namespace ghk_tuning;
     runtime_ = &runtime;
     prepare(problem, plan);
+    return descend(start, distance, tolerance, plan) <= tolerance;
+  }
+
+  // Moves `shifts` near the answer for components with independent noise of this sd.
+  void approach(const Problem& problem, double noise, double* shifts, const Runtime& runtime,
+                Plan& plan) {
+    runtime_ = &runtime;
+    prepare(problem, plan);
+    for (int64_t i = 0; i < size_; ++i) sd_[i] = sqrt(sd_[i] * sd_[i] + noise * noise);
+    descend(shifts, kNear, 0.1, plan);
+    copy<double>(shifts, last_->y, room_);
+    // That tilt bounds the weights of the noisy box alone.
+    plan.tilt.zeros(plan.size);
+    plan.bound = 0;
+  }
+
+ private:
+  struct State {
+    Buffer<double> y, eta, variance, residual;
+    double objective, misfit;
+  };
+
+  // Gives the last misfit that it has looked at.
+  double descend(const double* start, Distance distance, double tolerance, Plan& plan) {
+    using namespace ghk_tuning;
     State *now = &states_[0], *trial = &states_[1];
     copy<double>(now->y, start, room_);
     evaluate(plan, *now);
-    bool converged = false;
+    double misfit = kInf;
     for (int step = 0; step < kMostTiltSteps; ++step) {
-      converged = now->misfit <= tolerance;
+      misfit = now->misfit;
+      const bool converged = misfit <= tolerance;
       if (now->objective < plan.bound || converged) adopt(*now, plan);
       if (converged || !direction(*now)) break;
       bool accepted = false;
@@ -48,14 +73,9 @@ class Tilter {
       if (!accepted) break;
       swap(now, trial);
     }
-    return converged;
+    last_ = now;
+    return misfit;
   }
-
- private:
-  struct State {
-    Buffer<double> y, eta, variance, residual;
-    double objective, misfit;
-  };
 
   void prepare(const Problem& problem, const Plan& plan) {
     size_ = plan.size;
@@ -171,6 +191,7 @@ class Tilter {
   bool iterative_ = false;
   Square a_, system_;
   State states_[2];
+  const State* last_ = nullptr;
   Buffer<double> sd_, step_, solution_, ridge_, work_;
 };
 

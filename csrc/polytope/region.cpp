@@ -52,7 +52,7 @@ void Echelon::build(const Table& rows, const double* priorities, const Runtime& 
   axes.rows = coordinates.columns = rank;
 }
 
-void Region::read_rows(const BoxJob& job, const Row& row, const Runtime& runtime) {
+void Region::read_rows(const BoxJob& job, const Row& row, const Runtime& runtime, Space space) {
   const bool whole = row.count == job.boxes.m;
   if (whole && row.matrix == matrix_) return;
   matrix_ = -1;
@@ -67,8 +67,9 @@ void Region::read_rows(const BoxJob& job, const Row& row, const Runtime& runtime
     inverse_sd[j] = 1 / sqrt(dot(to, to, job.columns));
     for (int64_t k = 0; k < job.columns; ++k) to[k] *= inverse_sd[j];
   }
-  span_.build(unit_, nullptr, runtime);
-  rank = span_.rank;
+  space_ = space;
+  if (space == kSpan) span_.build(unit_, nullptr, runtime);
+  rank = rows().columns;
   if (whole) matrix_ = row.matrix;
 }
 

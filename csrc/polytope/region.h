@@ -45,16 +45,19 @@ class Region {
   Intervals x;
   Buffer<double> inverse_sd;
 
-  void read_rows(const BoxJob& job, const Row& row, const Runtime& runtime);
+  enum Space { kSpan, kEveryColumn };
+
+  void read_rows(const BoxJob& job, const Row& row, const Runtime& runtime, Space space = kSpan);
   // Gives false if an interval is empty.
   bool read_limits(const BoxJob& job, const Row& row);
 
   // Of unit length, in `rank` coordinates.
-  const Table& rows() const { return span_.coordinates; }
-  // Those coordinates' axes among the columns of B.
+  const Table& rows() const { return space_ == kSpan ? span_.coordinates : unit_; }
+  // The span's axes among the columns of B.
   const Table& axes() const { return span_.axes; }
 
  private:
+  Space space_ = kSpan;
   Table unit_;
   Echelon span_;
   int64_t matrix_ = -1;

@@ -20,6 +20,7 @@ class Sites {
 
   // Only the rows with a positive entry in `used` get a site. Null: all.
   Outcome fit(double tolerance, const double* used = nullptr);
+  double sd(int64_t j) { return sqrt(look(j).variance); }
   double log_p();
   void differentiate(Faces& faces);
 

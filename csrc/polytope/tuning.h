@@ -45,4 +45,20 @@ constexpr double kNegligibleLog = -20;
 // Below this, 1 - P comes from draws outside the polytope.
 constexpr double kRareOutside = 0.1;
 
+// Draws and chains.
+
+// EP's mean starts a chain, and lies inside once each row's mean is this near its own.
+constexpr double kCentreTolerance = 1e-2;
+// As for boxes, in truncated/tuning.h. Sampling gives up this many draws behind the rate.
+constexpr double kTiltTolerance = 1e-6, kHopelessRate = 1e-5, kPatience = 10;
+// A row is tight if the polytope leaves it less than this share of its sd. By hand.
+constexpr double kTight = 0.03;
+constexpr int64_t kTightLevels = 12;  // each is 8 times tighter than the next
+// tan(t / 2) for the time of a path, about a quarter of a turn, after which a free point is new.
+constexpr double kShortestPath = 0.7, kLongestPath = 1.3;
+// A path's allowance of bounces. Those of Gaussian process classifiers take about one an axis.
+constexpr int64_t kLeastBounces = 20000, kBouncesPerAxis = 100;
+constexpr int64_t kChains = 4, kJudgedSteps = 12;
+constexpr int64_t kMostProducts = 4096;  // rows whose products are kept: 128 MB
+
 }  // namespace tmn::TMN_TARGET::polytope

@@ -41,7 +41,7 @@ class Proposal final : public Sample {
 
   // A common factor evens out the weights but raises their bound, so rejection goes without.
   void plan_for_rejection(const TruncatedRow& row, const Runtime& runtime) {
-    make_plan(row, {.tolerance = truncated_tuning::kTiltTolerance}, runtime);
+    adopt(row, planner_.make_tight(row.problem(), truncated_tuning::kTiltTolerance, runtime));
   }
 
   // A weight is then a product of masses, of which the first is the same for every draw.

@@ -9,9 +9,9 @@ from torch.distributions import constraints
 
 from torchmnorm._distributions.box import EllipticalDistribution
 from torchmnorm._distributions.source import Source, with_one_matrix
-from torchmnorm._distributions.truncated import TruncatedMultivariateNormal
+from torchmnorm._distributions.truncated import TruncatedMultivariateNormal, region_of
 from torchmnorm._functions.normal import MarginalList
-from torchmnorm._inputs.arguments import TensorLike, read_flag, snapshot
+from torchmnorm._inputs.arguments import TensorLike, read_flag
 from torchmnorm._methods import Method
 from torchmnorm._models.singular import density_on_support
 from torchmnorm._structures import MatrixLike
@@ -106,13 +106,20 @@ class MultivariateNormalBox(EllipticalDistribution):
         return self._member(lambda model: model.in_own_units(name).matrix.cholesky(name), 2)
 
     def truncate(
-        self, lower: TensorLike | None, upper: TensorLike | None
+        self,
+        lower: TensorLike | None,
+        upper: TensorLike | None,
+        *,
+        linear: TensorLike | None = None,
     ) -> TruncatedMultivariateNormal:
         """This distribution confined to the box between ``lower`` and ``upper`` ``(..., m)``.
+
+        With ``linear``, a matrix A ``(..., c, m)``, the limits are ``(..., c)`` and confine
+        ``A X``.
 
         Example:
             >>> tm.MultivariateNormalBox(torch.zeros(2), torch.eye(2)).truncate(0, None).mean
             tensor([0.7979, 0.7979])
         """
-        box = snapshot(lower), snapshot(upper)
-        return self._child(TruncatedMultivariateNormal, self._source, check=True, _support=box)
+        region = region_of(lower, upper, linear)
+        return self._child(TruncatedMultivariateNormal, self._source, check=True, **region)

@@ -1,4 +1,4 @@
-"""Intervals with any mix of finite and infinite limits, and a bijection from the real line."""
+"""Polytopes; and intervals with finite or infinite limits, with a bijection from the line."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 from torch.nn.functional import logsigmoid
 
+from torchmnorm._ops.linalg.products import apply_matrix
 from torchmnorm._runtime.stored import stored_by_name
 
 
@@ -16,6 +17,25 @@ class AnyInterval(constraints.interval):
 
     def __repr__(self) -> str:
         return f"AnyInterval(lower_bound={self.lower_bound}, upper_bound={self.upper_bound})"
+
+
+@stored_by_name
+class Polytope(constraints.Constraint):
+    """The x with lower <= linear @ x <= upper."""
+
+    event_dim = 1
+
+    def __init__(self, lower: Tensor, upper: Tensor, linear: Tensor) -> None:
+        self.lower = lower
+        self.upper = upper
+        self.linear = linear
+
+    def check(self, value: Tensor) -> Tensor:
+        image = apply_matrix(self.linear.double(), value.detach().cpu().double())
+        return ((self.lower <= image) & (image <= self.upper)).all(-1).to(value.device)
+
+    def __repr__(self) -> str:
+        return f"Polytope(constraints={self.linear.shape[-2]})"
 
 
 @stored_by_name

@@ -130,11 +130,11 @@ def pmvt(
     call = Call(mean, sigma, validate=validate).with_numbers(df=df)
     if delta is not None:
         call.vectors["delta"] = call.reader.vector("delta", delta, call.m, PER_COMPONENT)
-    model, *limits = call.with_box(lower, upper, linear=linear).constrained()
+    model, low, high = call.with_box(lower, upper, linear=linear).constrained()
     shift, df = call.vectors.get("delta"), call.vectors["df"]
     shift = shift if linear is None else model.image_of(shift, call.linear())
     request = read_request(method, log, complement, return_error)
-    return call.box_result(*model.matrix.box(*limits, model.loc, request, shift, df))
+    return call.box_result(*model.matrix.box(low, high, model.loc, request, shift, df))
 
 
 def rmvt(

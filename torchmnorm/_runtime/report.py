@@ -49,9 +49,10 @@ FAULTS = {
     "limits, so the gradient does not exist{rounding}",
     Fault.TOO_MANY_COMPONENTS: f"method Gassmann takes at most {MAX_QUADRATURE} bounded "
     "components, and row {row} has more; use method='auto' or 'ghk'",
-    Fault.EMPTY_BOX: "the box between lower and upper has no probability in row {row}",
+    Fault.EMPTY_BOX: "the region between lower and upper is empty, or has no probability in "
+    "row {row}",
     Fault.HOPELESS: "exact sampling is hopeless in row {row}: fewer than 1 proposal in 100,000 "
-    "would be accepted. Use fewer components, or a Markov chain",
+    "would be accepted. Use sample_chain, which draws by a Markov chain",
     Fault.NEGATIVE_DIAGONAL: "{sigma} has a negative variance in row {row}: no entry of cov_diag, "
     "or of the variance of another term, may be below 0",
     Fault.TOO_LARGE_FOR_DENSE: "row {row} needs {sigma} written out, and has too many bounded "

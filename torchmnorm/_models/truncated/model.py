@@ -91,10 +91,10 @@ class Truncated(Model):
     ) -> Tensor:
         tensors = [self.lower, self.upper, self.normal.mean(), *self.matrix.tensors().values()]
         if is_plain(*tensors) and not needs_backward(tensors):
-            return self.detached_draw(shape, batch)
+            return self.detached_draw(reader, shape, batch)
         return draws.rsample(self.confined(), shape, batch)
 
-    def detached_draw(self, shape: Sequence[int], batch: Sequence[int]) -> Tensor:
+    def detached_draw(self, reader: Reader, shape: Sequence[int], batch: Sequence[int]) -> Tensor:
         """The same draws, for less."""
         return draws.sample(self.confined(), shape, batch)
 

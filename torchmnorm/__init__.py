@@ -1,9 +1,13 @@
 """Multivariate normal densities and box probabilities for PyTorch, with closed-form gradients."""
 
+import sys as _sys
+from types import FunctionType as _FunctionType
+
 from torchmnorm import _compat, bounds, marginals, nn  # noqa: F401
 from torchmnorm._distributions import divergence as _divergence  # noqa: F401
 from torchmnorm._distributions.copula import GaussianCopula
 from torchmnorm._distributions.normal import MultivariateNormalBox
+from torchmnorm._distributions.posterior import Posterior
 from torchmnorm._distributions.probit import MultivariateProbit
 from torchmnorm._distributions.student import MultivariateStudentTBox
 from torchmnorm._distributions.truncated import TruncatedMultivariateNormal
@@ -36,6 +40,7 @@ __all__ = [
     "MultivariateNormalBox",
     "MultivariateProbit",
     "MultivariateStudentTBox",
+    "Posterior",
     "Rule",
     "TruncatedMultivariateNormal",
     "__version__",
@@ -61,3 +66,9 @@ __all__ = [
     "rmvt",
     "show_config",
 ]
+
+# A pickle names a function by its module, which must be a public one.
+for _module in (_sys.modules[__name__], bounds):
+    for _name in _module.__all__:
+        if isinstance(_item := getattr(_module, _name), _FunctionType):
+            _item.__module__ = _module.__name__

@@ -29,6 +29,12 @@ constexpr int kMaxRuleNodes = 4096;
 constexpr double kInterpolationTolerance = 3e-11;
 constexpr int kMaxPanels = 512;
 
+// Leaving out noise of this share of the jumps changes log P by about as much.
+constexpr double kLostNoise = 1e-10;
+// A jump beside a hard limit, over that limit's square. Round-off in the nodes spoils 1e-6 of the
+// gradient at the first number, and 1e-4 at the second.
+constexpr double kLostJump = 1e-20, kCoarseJump = 1e-24;
+
 // Nodes with less posterior weight add nothing to a gradient.
 constexpr double kLeastWeight = 1e-20;
 // The derivative in a variance below this share of its neighbours is a difference that needs
@@ -42,8 +48,9 @@ constexpr double kDeepestValue = -1e12, kDeepestGradient = -1e9;
 // Nodes on the tape, at 16 bytes each. A longer row is filtered twice, from checkpoints.
 constexpr int64_t kTapeNodes = 1 << 19;
 
-// The factor's lattice: how far below the peak it ends, in log, and its most nodes and values.
-constexpr double kLatticeDepth = 19;
+// The factor's lattice: how far below the peak it ends, in log; its error; and its most nodes and
+// values.
+constexpr double kLatticeDepth = 19, kLatticeTolerance = 1e-7;
 constexpr int64_t kMaxLatticeNodes = 4096, kMaxLatticeValues = 1 << 25;
 
 }  // namespace tmn::TMN_TARGET::markov

@@ -76,6 +76,9 @@ examples: build .venv/.notebooks
 	$(PYTHON) examples/discoveries.py
 	$(PYTHON) examples/sequence_labels.py
 	$(PYTHON) examples/boundaries.py
+	$(PYTHON) examples/verbal_aggression.py
+	$(PYTHON) examples/ratings.py
+	$(PYTHON) examples/spatial_probit.py
 
 notebooks: build .venv/.notebooks
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute --inplace \

@@ -58,9 +58,8 @@ def main(steps: int = 30) -> None:
     print(
         "variances of students and lecturers: {:.3f}, {:.3f}".format(*log_variances.exp().tolist())
     )
-    print(
-        f"held-out loss {given:.4f}; by the shares alone {-shares.log()[rating[held_out]].mean():.4f}"
-    )
+    baseline = -shares.log()[rating[held_out]].mean()
+    print(f"held-out loss {given:.4f}; by the shares alone {baseline:.4f}")
 
 
 if __name__ == "__main__":

@@ -139,8 +139,8 @@ def _bias(seeds: int = 10) -> str:
     means, errors = np.mean(found, 0)[:, 0], np.std(found, 0, ddof=1)[:, 0] / seeds**0.5
     return (
         f"On {seeds} simulated sets of 2,000 groups of mean size 2, with a variance of 4, the mean "
-        f"estimate is {means[0]:.2f} ± {errors[0]:.2f} here and {means[1]:.2f} ± {errors[1]:.2f} by "
-        "GPBoost."
+        f"estimate is {means[0]:.2f} ± {errors[0]:.2f} here and {means[1]:.2f} ± {errors[1]:.2f} "
+        "by GPBoost."
     )
 
 
@@ -165,8 +165,8 @@ def beside_gpboost() -> str:
         "ours over theirs",
     ]
     parts = [
-        "CPU time on one thread, beside GPBoost's Laplace approximation with its defaults. The points "
-        "have 20 neighbours.",
+        "CPU time on one thread, beside GPBoost's Laplace approximation with its defaults. The "
+        "points have 20 neighbours.",
         table(header, steps),
         "Whole fits, with an intercept: the time and the estimated variances.",
         table(["labels", "torchmnorm", "GPBoost"], fits),

@@ -34,10 +34,15 @@ class Solver final : public RowSolver {
   // Gives false for a row that only the dense rules can do.
   bool solve(const Row& row, Results& results) {
     options_ = {.least_width = least_width(job_)};
+    settled_ = true;
     const bool by_exits = prefers_exits(row);
     by_exits_ = false;
     if (!read(row)) {
       results.put_empty(row);
+      return true;
+    }
+    if (chain_.overflows) {
+      results.fail(row, kSigmaNotFinite);
       return true;
     }
     if (chain_.has_factor && !is_finite(chain_.factor_precision)) return false;
@@ -50,15 +55,15 @@ class Solver final : public RowSolver {
       read(row);
       found = evaluate(row, deepest);
     }
-    if (found != found) return false;
+    if (!(found <= 0)) return false;
     const bool direct = by_exits_ == job_.complement;
     const double result = direct ? found : log_of_rest(found);
     const double odds = direct ? 1 : -exp(found - result);
     const double error = kErrorPerStep * double(row.count + (chain_.has_factor ? 30 : 0)) -
                          (options_.shrink < 1 ? 1e-8 : 1e-13) * max(found, -1e300);
     const RowGradient to = results.put(row, {.log_p = result,
-                                             .error = mixture_.settled() ? error * abs(odds) : 1,
-                                             .doubts = mixture_.settled() ? 0u : kFilterUnsettled,
+                                             .error = settled_ ? error * abs(odds) : 1,
+                                             .doubts = settled_ ? 0u : kFilterUnsettled,
                                              .rule = kQuadrature});
     if (to.weight != 0 && odds != 0 && found > -kInf) add_gradient(row, odds, to);
     return true;
@@ -131,19 +136,21 @@ class Solver final : public RowSolver {
     const double shrink = options_.shrink;
     double found =
         by_exits_ ? likeliest_exit_ * shrink * shrink : -0.5 * chain_.farthest * chain_.farthest;
-    for (int round = 0; round == 0 || (round < 8 && found < deepest); ++round) {
+    for (int round = 0; round == 0 || (round < 8 && found < deepest && found > -kInf); ++round) {
       if (found < deepest) options_.shrink *= sqrt(0.1 * deepest / max(found, -1e308));
       if (found < deepest || by_exits_) read(row);
       found = integrate();
     }
     depth_ = found;
-    return min(0.0, found / options_.shrink / options_.shrink);
+    // Far above 0, the filter has failed.
+    return found < 1e-3 ? min(0.0, found / options_.shrink / options_.shrink) : kNaN;
   }
 
   double integrate() {
     const bool delicate = job_.precise || (job_.d_sigma.data && chain_.is_delicate);
     const double* totals =
         mixture_.integrate({&chain_, 0, delicate ? kUtmost : kUsual, false}, wants_gradients(job_));
+    settled_ = mixture_.settled();
     const int64_t count = mixture_.outputs();
     double top = -kInf, sum = 0;
     for (int64_t k = 0; k < count; ++k) top = max(top, totals[k]);
@@ -166,7 +173,7 @@ class Solver final : public RowSolver {
   Mixture mixture_;
   Buffer<double> seeds_;
   double likeliest_exit_ = 0, depth_ = 0;  // logs; the second with the limits drawn in
-  bool by_exits_ = false;
+  bool by_exits_ = false, settled_ = true;
 };
 
 class MarkovStructure final : public Structure {

@@ -24,6 +24,7 @@ LAYERS = [
     "diagonal",
     "sparse",
     "markov",
+    "polytope",
     "truncated",
     "prediction",
     "solvers",

@@ -10,6 +10,7 @@ from torch.distributions import constraints
 from typing_extensions import Self
 
 from torchmnorm._distributions.base import ModelDistribution
+from torchmnorm._distributions.posterior import Posterior
 from torchmnorm._inputs.arguments import Indices, TensorLike, other_components, read_indices
 from torchmnorm._methods import read_method
 from torchmnorm._structures import BoxRequest
@@ -19,20 +20,31 @@ class BoxDistribution(ModelDistribution):
     has_rsample = True
 
     def box_prob(
-        self, lower: TensorLike | None, upper: TensorLike | None, complement: bool = False
+        self,
+        lower: TensorLike | None,
+        upper: TensorLike | None,
+        complement: bool = False,
+        *,
+        linear: TensorLike | None = None,
     ) -> Tensor:
         """P(lower <= X <= upper), as ``(...)``, for limits ``(..., m)`` as in `pmnorm`.
 
-        With ``complement`` it is 1 - P, to relative accuracy.
+        With ``complement`` it is 1 - P, to relative accuracy. With ``linear``, a matrix A
+        ``(..., c, m)``, the limits are ``(..., c)`` and confine ``A X``.
 
         Example:
             >>> tm.MultivariateNormalBox(torch.zeros(2), torch.eye(2)).box_prob(-1, 1)
             tensor(0.4661)
         """
-        return self._box(lower, upper, log=False, complement=complement)
+        return self._box(lower, upper, log=False, complement=complement, linear=linear)
 
     def log_box_prob(
-        self, lower: TensorLike | None, upper: TensorLike | None, complement: bool = False
+        self,
+        lower: TensorLike | None,
+        upper: TensorLike | None,
+        complement: bool = False,
+        *,
+        linear: TensorLike | None = None,
     ) -> Tensor:
         """The log of `box_prob`, right far into the tails.
 
@@ -40,7 +52,7 @@ class BoxDistribution(ModelDistribution):
             >>> tm.MultivariateNormalBox(torch.zeros(2), torch.eye(2)).log_box_prob(40, None)
             tensor(-1609.2169)
         """
-        return self._box(lower, upper, log=True, complement=complement)
+        return self._box(lower, upper, log=True, complement=complement, linear=linear)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws, ``(*sample_shape, ..., m)``, differentiable in every parameter."""
@@ -101,6 +113,16 @@ class EllipticalDistribution(BoxDistribution):
         reader, model = self._model()
         limits, request = self._limits(reader, lower, upper), BoxRequest(read_method(self._method))
         return self._expanded(reader, model.sequential(*limits, request), 1)
+
+    def posterior(self, lower: TensorLike | None, upper: TensorLike | None) -> Posterior:
+        """This distribution given partly observed rows, with limits as for `censored_log_prob`.
+
+        Example:
+            >>> d = tm.MultivariateNormalBox(torch.zeros(2), 0.5 + 0.5 * torch.eye(2))
+            >>> d.posterior([0, math.nan], [math.inf, math.nan]).mean
+            tensor([0.7979, 0.3989])
+        """
+        return Posterior(self, lower, upper)
 
     def condition(self, given_ind: Indices, given_x: TensorLike) -> Self:
         """The distribution of the other components, given ``g`` at ``given_x`` ``(..., g)``.

@@ -11,14 +11,16 @@ from torch import Tensor
 
 from torchmnorm._inputs.arguments import Reader
 from torchmnorm._inputs.checks import Checks
-from torchmnorm._inputs.layout import Layout, block, pick
+from torchmnorm._inputs.layout import Layout, block, pick_rows
 from torchmnorm._methods import BoxMethod
 from torchmnorm._methods.base import Options
 from torchmnorm._numerics.masks import finite_part, with_nan
 from torchmnorm._ops.box.arguments import KINDS
+from torchmnorm._ops.box.moments import Slopes
 from torchmnorm._ops.box.probability import BoxProbability
 from torchmnorm._ops.labels.levels import DenseLevels
 from torchmnorm._ops.labels.step import fused_loss
+from torchmnorm._ops.linalg.low_rank import product
 from torchmnorm._ops.linalg.matrices import SquareRoot, Sweep
 from torchmnorm._ops.linalg.observed import partly_observed, split_observed
 from torchmnorm._ops.linalg.products import apply_matrix
@@ -44,6 +46,7 @@ class Dense(SquareForm):
     """The kernels check each matrix as they use it, unless its `bits` are TRUSTED."""
 
     kind = KINDS["DENSE"]
+    is_pathwise = True
 
     def dense(self) -> Dense:
         return self
@@ -148,6 +151,13 @@ class Dense(SquareForm):
         rows = max(1, *(vector.numel() // self.size for vector in vectors))
         return self.by_pieces(of_rows, vectors, min(entries // rows, self.size**2))
 
+    def times(self, vector: Tensor) -> Tensor:
+        return apply_matrix(symmetric(self.matrices.double()), vector)
+
+    def explained(self, slopes: Slopes) -> Tensor:
+        sigma = symmetric(self.matrices.double())
+        return 2 * (product(sigma, slopes["matrices"]) * sigma).sum(-1)
+
     def level_probabilities(
         self, lower: Tensor, upper: Tensor, mean: Tensor, edges: Tensor, method: BoxMethod
     ) -> Tensor:
@@ -163,13 +173,13 @@ class Dense(SquareForm):
 
         return fused_loss(mean, self.matrices, labels, bits, average, again)
 
-    def contrasts(self, chosen: Tensor) -> Structure:
+    def contrasts(self, ranking: Tensor, above: Tensor) -> Structure:
         sigma = symmetric(self.matrices.double())
-        column = pick(sigma, chosen[..., None])
-        variance = pick(column, chosen)[..., None]
-        found = sigma - (column[..., :, None] + column[..., None, :] - variance[..., None])
-        # With the chosen one's own noise, a contrast is all round-off.
-        flat = _is_same(sigma.diagonal(0, -2, -1), variance, column)
+        cross = pick_rows(sigma, above)
+        shared = pick_rows(cross.mT, above)
+        found = sigma - (cross.mT + cross - shared)
+        # Between components with the same noise, a contrast is all round-off.
+        flat = _is_same(*(x.expand_as(found).diagonal(0, -2, -1) for x in (sigma, shared, cross)))
         identity = torch.eye(self.size, dtype=sigma.dtype, device=sigma.device)
         found = torch.where(flat[..., :, None] | flat[..., None, :], identity, found)
         return Dense(found, TRUSTED, self.checks)
@@ -187,6 +197,9 @@ class Dense(SquareForm):
 
     def correlate(self, noise: Tensor) -> Tensor:
         return apply_matrix(self.square_root()[0], noise)
+
+    def times_root(self, linear: Tensor) -> Tensor:
+        return self._times(linear, self.square_root()[0])
 
     def _regular_root(self, problem: str) -> Tensor:
         root, singular = self.square_root()

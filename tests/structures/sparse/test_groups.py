@@ -143,3 +143,12 @@ def test_whole_groups_shard_over_two_processes(tmp_path):
     finally:
         for worker in workers:
             worker.kill()
+
+
+def test_the_effects_of_groups():
+    """One label above 0 skews its group's effect, which has the variance 1 - 1 / pi."""
+    sigma = tm.Grouped([9, 8, 7, 6, 5, 4, 3], 1.0) + NOISE
+    lower = tensor([0, 0, 0, 0, 0, 0, -INF])
+    mean, variance = tm.MultivariateNormalBox(0, sigma).posterior(lower, INF).effects(0)
+    close(mean, tensor([0] + [np.pi**-0.5] * 6)[:, None], 1e-9)
+    close(variance, tensor([1] + [1 - 1 / np.pi] * 6)[:, None], 1e-9)

@@ -169,3 +169,12 @@ def test_a_factor_that_would_not_fit_is_refused(monkeypatch):
     sigma = sum((tm.Grouped(torch.randint(500, (5000,)), 1.0) for _ in range(2)), NOISE)
     with pytest.raises(MemoryError, match=r"entries.* GB"):
         tm.pmnorm(None, 0.0, None, sigma)
+
+
+def test_the_posterior_on_a_chain():
+    above, noise = randn(100) > 0, tm.Diagonal(0.5)
+    box, found = (torch.where(above, 0, -INF), torch.where(above, INF, 0)), []
+    for term in (chain(100, 0.6), tm.Markov.ar1(100, 0.6)):
+        posterior = tm.MultivariateNormalBox(0.2, term + noise).posterior(*box)
+        found.append(torch.cat([posterior.mean, posterior.variance, *posterior.effects(0)]))
+    close(*found, 2e-3)

@@ -222,3 +222,27 @@ def test_the_operators_keep_torchs_contracts():
     ):
         checks = "test_schema", "test_autograd_registration", "test_faketensor"
         torch.library.opcheck(rules.overload, (*matrix, *rest), test_utils=checks)
+
+
+@pytest.mark.parametrize(
+    "model", [field, nearest, arma, lambda t: (s := tm.ARMA(M, t[0], []), s.dense())]
+)
+def test_effects_of_observed_rows(model):
+    (term, matrix), x = model(tensor([0.6, 0.3])), randn(M)
+    grouped, design = (
+        tm.Grouped(-INDEX, [[2, 1], [1, 1]], POINTS),
+        (INDEX[:, None] == 10 - torch.arange(11)),
+    )
+    sigma = term + grouped + tm.Diagonal(0.5)
+    posterior, precision = (
+        tm.MultivariateNormalBox(0, sigma).posterior(x, x),
+        sigma.dense().inverse(),
+    )
+    links = (design[..., None] * (POINTS @ tensor([[2, 1], [1, 1]]))[:, None]).flatten(1)
+    for each, link, prior in (
+        (term, matrix, matrix.diagonal()),
+        (grouped, links, tensor([2, 1] * 11)),
+    ):
+        mean, variance = posterior.effects(each)
+        close(mean.flatten(), x @ precision @ link, 1e-7)
+        close(variance.flatten(), prior - (link * (precision @ link)).sum(0), 1e-7)

@@ -54,7 +54,7 @@ def _fixed_point(
 ) -> bool:
     """Iterates with Anderson's acceleration (Walker and Ni 2011), and gives whether it converged.
 
-    `propose(x)` gives the next x, a linear map of steps to their natural units, and their round-off.
+    `propose(x)` gives the next x, a linear map of steps to natural units, and their round-off.
     """
     targets: list[Tensor] = []
     steps: list[Tensor] = []

@@ -222,7 +222,7 @@ class Field(Term):
                 entries.public(precision), design if layout is None else layout.public(rows)
             )
 
-        return Part(given, build, public, m, checks)
+        return Part(given, build, public, m, checks, nodes=n)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from torchmnorm._runtime.checks import require
 from torchmnorm._runtime.private import register_fields_as_pytree, under_dispatch_mode
 from torchmnorm._runtime.rows import eigenvalue_tolerance, symmetric, total
 from torchmnorm._structures.sparse.latent import Latent
-from torchmnorm._structures.sparse.part import Part, Screen
+from torchmnorm._structures.sparse.part import Part, Screen, as_latent
 from torchmnorm._structures.terms import Term
 
 _MISSING = (
@@ -90,6 +90,27 @@ def _root(screen: Screen, covariance: Tensor, bits: int) -> list[Tensor]:
     ]
 
 
+class _Groups(Part):
+    def probed(self) -> Part:
+        return self.but(given={"design": (self.new_zeros(self.size, 1) + 1, 2), **self.given})
+
+    def effects(self, pull: Tensor, slopes: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """With Z the design and C the covariance, the gradient for Z is M Z C within a group."""
+        form, tensors = as_latent(self.built()), self.probed().tensors()
+        design, covariance = tensors["design"].double(), symmetric(tensors["covariance"].double())
+        k = design.shape[-1]
+        covariance = (
+            covariance * torch.eye(k, device=design.device)
+            if covariance.shape[-1] < k
+            else covariance
+        )
+        spread = form.but(design=design @ covariance)
+        first = spread.to_effects(pull)
+        second = form.but(design=spread.design * slopes["design"]).to_effects(torch.ones_like(pull))
+        variances = covariance.diagonal(0, -2, -1)[..., None, :]
+        return first.unflatten(-1, (-1, k)), variances + second.unflatten(-1, (-1, k))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Grouped(Term):
     """The covariance of ``design[i] @ u[index[i]]``, with independent effects for each group.
@@ -158,7 +179,7 @@ class Grouped(Term):
         def public(covariance: Tensor, design: Tensor | None = None) -> Grouped:
             return Grouped(index, covariance[..., 0, 0] if is_variance else covariance, design)
 
-        return Part(given, build, public, m, checks, index.shape[:-1])
+        return _Groups(given, build, public, m, checks, index.shape[:-1])
 
 
 register_fields_as_pytree(Grouped, "torchmnorm.Grouped")

@@ -15,6 +15,7 @@ from torchmnorm._inputs.checks import Checks
 from torchmnorm._inputs.layout import Layout, columns
 from torchmnorm._methods import AUTO, EP, BoxMethod
 from torchmnorm._numerics.masks import finite_part, guarded_exp, guarded_sqrt, may_hold, with_nan
+from torchmnorm._ops.box.arguments import BoxFields
 from torchmnorm._ops.linalg.observed import log_density
 from torchmnorm._ops.sparse.box import SparseBox
 from torchmnorm._ops.sparse.matrices import Matrix, gathered, scattered, side_by_side
@@ -98,23 +99,23 @@ class Latent(Structure):
     def _marked(self, result: Tensor, axes: int) -> Tensor:
         return with_nan(result, self.bad, axes=1, result_axes=axes)
 
-    def _at_effects(self, u: Tensor) -> Tensor:
+    def at_effects(self, u: Tensor) -> Tensor:
         """A u."""
         at = gathered(u, self.columns.flatten(-2)).unflatten(-1, self.columns.shape[-2:])
         return (self.design * at).sum(-1)
 
-    def _to_effects(self, x: Tensor) -> Tensor:
+    def to_effects(self, x: Tensor) -> Tensor:
         """A' x."""
         terms = (self.design * x[..., None]).flatten(-2)
         return scattered(terms, self.columns.flatten(-2), self.prior.nodes)
 
-    def _products(self, weights: Tensor | int) -> Matrix:
+    def products(self, weights: Tensor | int) -> Matrix:
         return Matrix.of_rows(self.columns, self.design, weights, self.prior[3:])
 
     def times(self, vector: Tensor) -> Tensor:
-        pulls = self._to_effects(vector)
+        pulls = self.to_effects(vector)
         u = pulls if self.is_white else self.prior.solve(pulls)
-        return self._marked(self._at_effects(u) + self.noise * vector, 1)
+        return self._marked(self.at_effects(u) + self.noise * vector, 1)
 
     def written_out(self) -> Tensor:
         units = torch.eye(self.size, dtype=torch.float64, device=self.noise.device)
@@ -160,12 +161,31 @@ class Latent(Structure):
             return super().variances()
         if self.is_white:
             return self._marked(self.design.square().sum(-1) + self.noise, 1)
-        products, count = self._products(1), self.values.shape[-1]
-        widened = self.prior.plus(
-            products._replace(values=torch.zeros_like(products.first).double())
-        )
-        terms = widened.inverse()[..., count:] * products.values
-        return self._marked(terms.unflatten(-1, (self.size, -1)).sum(-1) + self.noise, 1)
+        return self._marked(self._forms(self._widened().prior.inverse()) + self.noise, 1)
+
+    def _widened(self) -> Latent:
+        """With zeros in Q at the entries of A' A, which come last."""
+        zeros = self.but(design=self.new_zeros(*self.design.shape[-2:])).products(1)
+        return self.but(prior=self.prior.plus(zeros), is_white=False)
+
+    def _forms(self, entries: Tensor) -> Tensor:
+        """The diagonal of A G A', where G has these entries on the widened pattern."""
+        products = self.products(1).values
+        terms = entries[..., -products.shape[-1] :] * products
+        return terms.unflatten(-1, (self.size, -1)).sum(-1)
+
+    def explained(self, slopes: dict[str, Tensor]) -> Tensor:
+        """Of a widened form."""
+        mixed = (self.design * slopes["design"]).sum(-1) + self.noise * slopes["noise"]
+        return 2 * (self.noise * mixed - self._forms(slopes["values"]))
+
+    def box_moments(
+        self, lower: Tensor, upper: Tensor, mean: Tensor, request: BoxRequest, *, spread: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        if not self._takes(request.method):
+            return self.dense().box_moments(lower, upper, mean, request, spread=spread)
+        form = self._widened() if spread else self
+        return Structure.box_moments(form, lower, upper, mean, request, spread=spread)
 
     def divided_by(self, sd: Tensor) -> Latent:
         return self.but(design=self.design / sd[..., None], noise=self.noise / sd.square())
@@ -178,13 +198,13 @@ class Latent(Structure):
         """The observations add A' D^-1 A to Q. One without noise adds the row [A, -D] instead."""
         prior, design = self.prior, self.design.detach()
         stiffness = prior._replace(values=prior.values.detach()).diagonal().abs()
-        scale = self.but(design=design.square())._at_effects(1 / stiffness)
+        scale = self.but(design=design.square()).at_effects(1 / stiffness)
         hard = observed & (self.noise <= _NOISELESS * scale)
         soft, singular = observed & ~hard, hard.sum(-1, keepdim=True) > prior.effects
         noise = torch.where(soft, self.noise, 1)
         weights, log_determinant = soft / noise, noise.log().sum(-1)
-        matrix = prior.plus(self._products(weights[..., None]))
-        pulls, slack = self._to_effects(weights * deviation), None
+        matrix = prior.plus(self.products(weights[..., None]))
+        pulls, slack = self.to_effects(weights * deviation), None
         if may_hold(hard):
             hard, scale = hard & ~singular, torch.where(hard & (scale > 0), scale, 1)
             own = torch.arange(prior.nodes, prior.nodes + self.size, device=noise.device)[:, None]
@@ -200,7 +220,7 @@ class Latent(Structure):
         singular = singular | volume.isnan()[..., None]
         self.checks.require(~singular[..., 0], f"{self.checks.matrix} is singular in {problem}")
 
-        u, shift = solution[..., : prior.nodes], self._at_effects(solution)
+        u, shift = solution[..., : prior.nodes], self.at_effects(solution)
         distance = (u * (u if self.is_white else prior.times(u))).sum(-1)
         distance = distance + (weights * (deviation - shift).square()).sum(-1)
         if slack is not None:
@@ -284,10 +304,16 @@ class Latent(Structure):
             )
         elif not self.is_white:
             u = prior.draws(u)
-        return self._marked(self._at_effects(u) + guarded_sqrt(self.noise) * own, 1)
+        return self._marked(self.at_effects(u) + guarded_sqrt(self.noise) * own, 1)
 
     def _takes(self, method: BoxMethod) -> bool:
         return method._name in (AUTO._name, EP._name) and not self._is_small()
+
+    def for_boxes(self, method: BoxMethod) -> Structure:
+        return self if self._takes(method) else self.dense()
+
+    def _box_fields(self, request: BoxRequest) -> BoxFields:
+        return self.dense()._box_fields(request)
 
     def _solved(
         self, box: Sequence[Any], edges: Tensor | None, request: BoxRequest

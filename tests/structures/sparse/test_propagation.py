@@ -13,6 +13,7 @@ from tests.helpers import INF, NAN, close, leaves, randn, tensor
 from tests.structures.conformance.agreement import relative, slopes
 from torchmnorm._ops.sparse import factor, propagation
 
+pytestmark = pytest.mark.filterwarnings("error::torchmnorm.AccuracyWarning")
 NOISE = tm.Diagonal(1.0)
 # Laplace's log P; and that of `mixed.importance` with 60,000 draws, with its standard error.
 REFERENCES = [

@@ -197,6 +197,7 @@ class Fit:
             self._solve(self.sites)
         rest, inverse, (mean, sd) = self.rest, self.cavities.inverse, self._units()
         size = weight.abs().max().clamp(min=1e-300)
+        sd = sd.masked_fill(self.row.lower.isinf() & self.row.upper.isinf(), math.inf)  # no site
         with recording():
             leaves = [
                 x.detach().requires_grad_() for x in (*self.row, self.sites, self.mean, inverse)

@@ -126,9 +126,10 @@ class Grouped(Term):
         design: ``(..., m, k)``. By default each group has one intercept.
 
     Example:
-        >>> sigma = tm.Grouped([7, 3, 7], 2.0) + tm.Diagonal(1.0)
-        >>> sigma.dense().tolist()
-        [[3.0, 0.0, 2.0], [0.0, 3.0, 0.0], [2.0, 0.0, 3.0]]
+        >>> (tm.Grouped([7, 3, 7], torch.tensor(4.0)) + tm.Diagonal(1.0)).dense()
+        tensor([[5., 0., 4.],
+                [0., 5., 0.],
+                [4., 0., 5.]])
     """
 
     index: Any

@@ -170,6 +170,8 @@ def test_a_factor_that_would_not_fit_is_refused(monkeypatch):
     sigma = sum((tm.Grouped(torch.randint(500, (5000,)), 1.0) for _ in range(2)), NOISE)
     with pytest.raises(MemoryError, match=r"entries.* GB"):
         tm.pmnorm(None, 0.0, None, sigma)
+    with pytest.raises(MemoryError, match="shorter rows"):
+        tm.pmnorm(None, 0.0, None, tm.Grouped([0] * 100, 1.0, torch.ones(100, 30)) + NOISE)
 
 
 def test_the_posterior_on_a_chain():

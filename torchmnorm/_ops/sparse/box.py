@@ -16,7 +16,7 @@ from torchmnorm._ops.box.probability import DOUBTFUL, ERROR, RULE, BoxProbabilit
 from torchmnorm._ops.labels.levels import LowRankLevels
 from torchmnorm._ops.sparse.factor import without_idle_multipliers
 from torchmnorm._ops.sparse.plan import Blocks, Plan, plan_for
-from torchmnorm._ops.sparse.propagation import Fit, Result, Row
+from torchmnorm._ops.sparse.propagation import AWAITING, Fit, Result, Row, fit_at
 from torchmnorm._runtime.derivatives import RowOperator
 from torchmnorm._runtime.operator import Direction, Outputs, SymInt, doubles, operator
 from torchmnorm._runtime.report import Fault, Report, Rule, warn_caller
@@ -43,6 +43,15 @@ class _Rows(NamedTuple):
 def _sum(values: Tensor) -> Tensor:
     """Along the last axis, with the same bits in any batch."""
     return values.cumsum(-1)[..., -1]
+
+
+def _chosen(x: Tensor, places: Tensor) -> Tensor:
+    """As `index_select` along axis 1, which takes several times as long."""
+    return x.gather(1, places.view(-1, *[1] * (x.ndim - 2)).expand(len(x), -1, *x.shape[2:]))
+
+
+def _some(x: Tensor, increasing: Tensor) -> Tensor:
+    return x if len(increasing) == x.shape[1] else _chosen(x, increasing)
 
 
 def _linearised(box: BoxProbability) -> Tensor:
@@ -154,9 +163,9 @@ class SparseBox(RowOperator):
         """By the rules for a low rank, on the effects made standard normal."""
         n, rank, members = len(rows.lower), blocks.rank, blocks.members
         cells = rows.prior.new_zeros(n, blocks.number * rank**2)
-        cells = cells.index_add(1, blocks.cells, rows.prior.index_select(1, blocks.entries))
+        cells = cells.index_add(1, blocks.cells, _some(rows.prior, blocks.entries))
         cells = symmetric(cells.view(n, -1, rank, rank))
-        design, noise = rows.design.index_select(1, members), rows.noise.index_select(1, members)
+        design, noise = _some(rows.design, members), _some(rows.noise, members)
         loadings = [(design * (blocks.columns == k)).sum(2) for k in range(rank)]
         factor = [loadings[0] * cells[..., 0, 0].rsqrt().index_select(1, blocks.owners)]
         if rank == 2:
@@ -166,35 +175,26 @@ class SparseBox(RowOperator):
             factor.append((loadings[1] - slope * loadings[0]) * scale)
         least = _LEAST_NOISE * sum(x.square() for x in factor) + 1e-300
         packed = torch.stack([*factor, noise + (least - noise).clamp(min=0).detach()], 2)
-        own = [x.index_select(1, members) for x in (*rows[:3], rows.edges)]
+        own = [_some(x, members) for x in (*rows[:3], rows.edges)]
         fills = -math.inf, math.inf, 0, 0, 1
+        order, sizes = (
+            torch.cat([x.view(-1) for x in blocks.buckets]),
+            [x.numel() for x in blocks.buckets],
+        )
         padded = [
-            pad(x, (*[0, 0] * (x.ndim - 2), 0, 1), value=fill)
+            _chosen(pad(x, (*[0, 0] * (x.ndim - 2), 0, 1), value=fill), order).split(sizes, 1)
             for x, fill in zip([*own, packed], fills, strict=True)
         ]
         method, parts = (AUTO._name, *AUTO._encode(rank)), []
-        for bucket in blocks.buckets:
-            *limits, edges, sigma = (
-                x.index_select(1, bucket.view(-1)).unflatten(1, bucket.shape).flatten(0, 1)
-                for x in padded
-            )
+        for bucket, *tensors in zip(blocks.buckets, *padded, strict=True):
+            *limits, edges, sigma = (x.unflatten(1, bucket.shape).flatten(0, 1) for x in tensors)
             if self.edges is not None:
                 rest = edges.flatten(1), sigma, None, *method, TRUSTED, False, self.names
                 found = LowRankLevels(*limits, *rest).call()[0]  # type: ignore[call-arg]
                 parts.append(found.view(n, bucket.numel(), -1))
                 continue
-            fields = (
-                sigma,
-                None,
-                KINDS["LOW_RANK"],
-                TRUSTED,
-                *method,
-                True,
-                False,
-                False,
-                self.names,
-            )
-            box = BoxProbability(*fields, *limits)  # type: ignore[call-arg]
+            fields = sigma, None, KINDS["LOW_RANK"], TRUSTED, *method, True, False, False
+            box = BoxProbability(*fields, self.names, *limits)  # type: ignore[call-arg]
             box.error, box.warn = self.error or self.rtol > 0, self.warn and report is not None
             value, errors = (_linearised(box), None) if self.is_linear else box.call()
             parts.append(value.view(n, -1))
@@ -204,8 +204,7 @@ class SparseBox(RowOperator):
                 report[:, RULE:] = report[:, RULE:].maximum(errors[..., RULE:].amax(1))
         if self.edges is None:
             return _sum(torch.cat(parts, 1))
-        places = pad(members, (0, 1), value=rows.lower.shape[1])
-        places = torch.cat([places[bucket.view(-1)] for bucket in blocks.buckets])
+        places = pad(members, (0, 1), value=rows.lower.shape[1])[order]
         zeros = torch.zeros_like(pad(rows.edges[..., 1:], (0, 0, 0, 1)))
         return zeros.index_add(1, places, torch.cat(parts, 1))[:, :-1]
 
@@ -213,20 +212,24 @@ class SparseBox(RowOperator):
         """Fits the `sites` and fills the `report`. Without one, it is for derivatives alone."""
         members, results = plan.members, []
         lower, upper, mean, design, noise, edges = (
-            x.index_select(1, members) for x in (*rows[:5], rows.edges)
+            _some(x, members) for x in (*rows[:5], rows.edges)
         )
         prior = rows.prior.new_zeros(len(mean), plan.edges.shape[1])
-        prior = prior.index_add(1, plan.merged, rows.prior.index_select(1, plan.entries))
+        prior = prior.index_add(1, plan.merged, _some(rows.prior, plan.entries))
         tensors = lower - mean, upper - mean, design, noise, prior, edges - mean[..., None]
         for i, row in enumerate(map(Row, *tensors)):
             if report is None:
-                fit = Fit(plan, row, sites[i][:, members], pairs=self.pairs)
+                fit = fit_at(plan, row, sites[i][:, members], pairs=self.pairs)
                 results.append(Result.apply(fit, *row))
                 continue
+            AWAITING.clear()
             fit = Fit(plan, row, None, pairs=self.pairs)
             converged = fit.converge()
             results.append(fit.result())
             sites[i][:, members] = fit.sites
+            inputs = [getattr(self, name) for name in ("sigma", *_Rows._fields[:5])]
+            if any(x.requires_grad for x in inputs) and not torch.is_inference_mode_enabled():
+                AWAITING.append(fit)
             report[i, ERROR] += fit.bound if converged else math.inf
             report[i, RULE] = Rule.PROPAGATION
         found = torch.stack(results)

@@ -62,6 +62,16 @@ def memory() -> int:
     return min([machine, *[int(text) for text in texts if text.strip().isdigit()]])
 
 
+def check_width(rows: int, width: int) -> None:
+    """Each row of a design holds a few arrays of the square of its width."""
+    needed = 8 * _COPIES * rows * width**2
+    if not torch.compiler.is_compiling() and needed > memory():
+        raise MemoryError(
+            f"{rows} observations of up to {width} effects each need {1e-9 * needed:.3g} GB, which "
+            "is more than there is. Give the design shorter rows"
+        )
+
+
 def without_idle_multipliers(edges: Tensor, used: Tensor, effects: int) -> Tensor:
     """Turns each of a multiplier's edges that is not `used` into a loop, which causes no fill."""
     later = edges.amax(0)

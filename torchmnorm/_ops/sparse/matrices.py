@@ -15,7 +15,12 @@ import torch
 from torch import Tensor
 
 from torchmnorm._inputs.arguments import broadcast_batches
-from torchmnorm._ops.sparse.factor import Factor, shape_and_places, without_idle_multipliers
+from torchmnorm._ops.sparse.factor import (
+    Factor,
+    check_width,
+    shape_and_places,
+    without_idle_multipliers,
+)
 from torchmnorm._runtime.operator import (
     Cotangents,
     Direction,
@@ -64,6 +69,7 @@ class Matrix(NamedTuple):
     def of_rows(cls, columns: Tensor, rows: Tensor, weights: Tensor | int, like: Any) -> Matrix:
         """A' diag(weights) A, where A has the entries `rows` `(..., m, width)` at `columns`."""
         width = columns.shape[-1]
+        check_width(columns.shape[-2], width)
         a, b = torch.triu_indices(width, width, device=columns.device)
         values = rows[..., a] * rows[..., b] * ((2 - (a == b).double()) * weights)
         return cls(*[x.flatten(-2) for x in (columns[..., a], columns[..., b], values)], *like)  # type: ignore[call-arg, arg-type]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmnorm._ops.sparse.factor import Shape, kernel, remembered
+from torchmnorm._ops.sparse.factor import Shape, check_width, kernel, remembered
 
 _MOST_EXACT = 2  # effects of a block that quadrature takes
 _LEAST_PADDED = 8
@@ -82,6 +82,7 @@ class Rest:
     """
 
     def __init__(self, edges: Tensor, columns: Tensor, chosen: Tensor, effects: int) -> None:
+        check_width(*columns.shape)
         self.entries = chosen[edges[0]].nonzero()[:, 0]
         self.members = chosen[columns[:, 0]].nonzero()[:, 0]
         numbers, sizes = chosen.cumsum(0) - 1, (int(chosen.sum()), int(chosen[:effects].sum()))

@@ -7,6 +7,7 @@ The sites s solve s = T(s), so a result's gradient includes theirs, by the adjoi
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -22,11 +23,16 @@ from torchmnorm._runtime.rows import total
 from torchmnorm._runtime.transforms import recording
 
 # The largest step of a site, in its own units, and of its adjoint, at which passes end. Measured on
-# crossed effects and lattices: a parameter's gradient then agrees with the value to about 1e-4.
+# crossed effects and lattices: a parameter's gradient then agrees with the value to about 1e-4 of
+# its own sd.
 _TOLERANCES = 1e-5, 1e-4
 # The same for differences of gradients, and their step in sds.
 _FINE_TOLERANCES, _STEP = (1e-9, 1e-8), 1e-3
+# Both grow with the root of the size from this on, as a likelihood's own noise does, up to tenfold.
+_LARGE = 1000
 _MOST_PASSES = 200
+# Steps for the means in a pass whose factor takes so many multiply-adds for each observation.
+_MEAN_STEPS, _COSTLY = 3, 1000
 _HISTORY = 6  # of Anderson's acceleration
 # A step this small that has stopped falling is round-off, which nearly fixed components magnify.
 _STALLED, _STALLED_IF_FIXED = 3e-5, 1e-3
@@ -58,7 +64,7 @@ def _fixed_point(
     """
     targets: list[Tensor] = []
     steps: list[Tensor] = []
-    best, since_best, damping = math.inf, 0, 0.8 if are_sites else 1.0
+    best, since_best, damping = math.inf, 0, 1.0
     for _ in range(_MOST_PASSES):
         target, in_units, stalled = propose(x)
         size = float(in_units(target - x).abs().max())
@@ -70,7 +76,7 @@ def _fixed_point(
         # Far from the solution, the earlier steps say little.
         kept = 0 if are_sites and size > 0.5 else _HISTORY
         steps = [*steps[len(steps) - min(kept, len(steps)) :], target - x]
-        x = x + damping * steps[-1]
+        x = x + damping * (0.8 if are_sites and size > 0.5 else 1) * steps[-1]
         targets = [*targets, x][-len(steps) :]
         if len(steps) > 1:
             scaled = in_units(torch.stack(steps, 1)).transpose(0, 1).flatten(1)
@@ -84,6 +90,13 @@ def _fixed_point(
     return False
 
 
+def _at_rows(rest: Rest, row: Row, u: Tensor) -> Tensor:
+    """A u."""
+    return total(
+        (u.index_select(0, rest.columns.view(-1)).view_as(row.design) * row.design).unbind(1)
+    )
+
+
 class Cavities:
     """Of each f, given the sites, and the mean and covariance of u."""
 
@@ -92,8 +105,7 @@ class Cavities:
         (m, width), (tau, nu) = row.design.shape, sites
         squares = inverse.index_select(0, rest.own_at).view(m, width, width)
         self.to_nodes = total(squares[..., k] * row.design[:, k, None] for k in range(width))
-        at_nodes = mean.index_select(0, rest.columns.view(-1)).view(m, width)
-        self.mean = total((at_nodes * row.design).unbind(1))
+        self.mean = _at_rows(rest, row, mean)
         self.variance = total((self.to_nodes * row.design).unbind(1)).clamp(min=1e-100)
         self.share = (1 - tau * self.variance).clamp(min=1e-3 * _LEAST_SHARE)
         self.pull = nu - tau * self.mean
@@ -114,7 +126,8 @@ class Fit:
 
     def __init__(self, rest: Rest, row: Row, sites: Tensor | None, *, pairs: bool) -> None:
         self.rest, self.row, self.pairs = rest, Row(*[x.detach() for x in row]), pairs
-        self.tolerances, self.bound = _TOLERANCES, 0.0
+        growth = min(max(1, math.sqrt(len(row.noise) / _LARGE)), 10)
+        self.tolerances, self.bound = (growth * _TOLERANCES[0], growth * _TOLERANCES[1]), 0.0
         self.prior = rest.prior_shape.factor(rest.prior_places, self.row.prior)
         if sites is None:
             # Each node's variance given the others will do for a start.
@@ -154,6 +167,22 @@ class Fit:
         """The mean of each f, and the sd by which its site's steps are judged."""
         return self.cavities.mean, (self.cavities.variance + self.row.noise).sqrt()
 
+    def _matching(self) -> Tensor:
+        """Where a factor costs many solves, the means first settle with the one at hand."""
+        c, rest, row, tau = copy.copy(self.cavities), self.rest, self.row, self.sites[0]
+        last, kept = math.inf, c.centre
+        for _ in range(_MEAN_STEPS if rest.shape.work > _COSTLY * len(tau) else 0):
+            shift = tilted(row.lower, row.upper, c.centre, c.sd)[1]
+            nu = tau * c.centre + (1 + c.spread * tau) * shift / c.sd
+            mean = _at_rows(rest, row, self.factor.solve(self._to_nodes(row, nu)))
+            centre = mean - c.spread * (nu - tau * mean)
+            size = float(((centre - c.centre) / c.sd).abs().max())
+            if not size < last:
+                c.centre = kept
+                break
+            last, kept, c.centre = size, c.centre, centre
+        return c.matching_sites()
+
     def _round_off(self) -> float:
         return _STALLED_IF_FIXED if self.cavities.share.min() < 1e-2 else _STALLED
 
@@ -162,7 +191,7 @@ class Fit:
             self._solve(sites)
             mean, sd = self._units()
             in_units = lambda s: torch.stack([s[0] * sd * sd, (s[1] - mean * s[0]) * sd])  # noqa: E731
-            return self.cavities.matching_sites(), in_units, self._round_off()
+            return self._matching(), in_units, self._round_off()
 
         return _fixed_point(propose, self.sites, self.tolerances[0], are_sites=True)
 
@@ -205,7 +234,7 @@ class Fit:
             row, sites = Row(*leaves[:-3]), leaves[-3]
             c, matrix = Cavities(rest, row, *leaves[-3:]), self._system(row, sites)
             # The mean keeps A' nu - K u at 0, which is how its derivative comes back.
-            f = (self.mean[rest.columns] * row.design).sum(1)
+            f = _at_rows(rest, row, self.mean)
             vector = self._to_nodes(row, sites[1] - sites[0] * f)
             vector = vector - self.prior_matrix(row.prior).times(self.mean)
             matching, value = c.matching_sites(), self._local(c)
@@ -266,6 +295,19 @@ class Fit:
                 warn_caller("expectation propagation did not converge for a second derivative")
             sides.append(moved.gradients(weight))
         return [(a - b) / (2 * step) for a, b in zip(*sides, strict=True)]
+
+
+#: The fit whose gradient is likely to be asked for next, which then needs no new factor.
+AWAITING: list[Fit] = []
+
+
+def fit_at(rest: Rest, row: Row, sites: Tensor, *, pairs: bool) -> Fit:
+    for fit in AWAITING[:]:
+        same = fit.rest is rest and fit.pairs == pairs and fit.sites.equal(sites)
+        if same and all(map(torch.equal, fit.row, row)):
+            AWAITING.clear()
+            return fit
+    return Fit(rest, row, sites, pairs=pairs)
 
 
 class Result(torch.autograd.Function):

@@ -14,10 +14,12 @@ from torch.nn.functional import pad
 
 from torchmnorm._inputs.arguments import Reader, TensorLike, read_integer
 from torchmnorm._inputs.checks import Checks
+from torchmnorm._ops.sparse.factor import check_width
 from torchmnorm._ops.sparse.matrices import Matrix, gathered, scattered, side_by_side
 from torchmnorm._ops.sparse.neighbours import NearestEarlier
 from torchmnorm._runtime.checks import require
 from torchmnorm._runtime.limits import MAX_STRUCTURED_DIMENSION
+from torchmnorm._runtime.operator import is_plain
 from torchmnorm._runtime.private import register_fields_as_pytree
 from torchmnorm._structures.sparse.latent import Latent
 from torchmnorm._structures.sparse.part import Part, Screen, from_root
@@ -47,10 +49,12 @@ class _Entries(NamedTuple):
             ends = [torch.from_numpy(np.array(x, np.int64)) for x in (value.row, value.col)]
             return cls(ends[0], ends[1], reader.tensor(name, value.data), value.shape)
         is_sparse = isinstance(value, Tensor) and value.layout != torch.strided
-        value = value if is_sparse else reader.tensor(name, value)
+        value, own = (value, reader) if is_sparse else (reader.tensor(name, value), Reader())
         if value.ndim < 2 or 0 in value.shape[-2:] or (is_sparse and value.dense_dim()):
             raise ValueError(f"{name} must be a matrix, and has shape {tuple(value.shape)}")
         *batch, height, width = value.shape
+        if not (is_sparse or batch or value.requires_grad) and is_plain(value) and not value.all():
+            value, is_sparse = value.to_sparse(), True
         if not is_sparse:
             at = torch.arange(height * width, device="cpu")
             return cls(at // width, at % width, value.flatten(-2), (height, width), True)
@@ -66,7 +70,7 @@ class _Entries(NamedTuple):
             rows, columns, values = (x.reshape(*batch, count) for x in (*ends[-2:], values))
         inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
         require(inside, f"{name} has an index out of range, at stored entry {{row}}")
-        return cls(rows, columns, reader.tensor(name, values), (height, width))
+        return cls(rows, columns, own.tensor(name, values), (height, width))
 
     def public(self, values: Tensor) -> Tensor:
         if self.is_dense:
@@ -86,6 +90,7 @@ class _Entries(NamedTuple):
         starts = torch.searchsorted(rows, each.contiguous())[..., None]
         first, counts = starts[..., :-1, :], starts.diff(dim=-2)
         steps = torch.arange(max(1, int(counts.max())), device="cpu")
+        check_width(self.shape[0], len(steps))
         at = torch.where(counts > 0, first + steps.minimum(counts - 1), rows.shape[-1]).flatten(-2)
         at = gathered(pad(order, (0, 1), value=rows.shape[-1]), at)
         found = [
@@ -134,7 +139,7 @@ class Field(Term):
     Args:
         precision: ``(n, n)``, symmetric and positive definite: a sparse matrix of torch's or of
             SciPy's. Gradients are for its stored values. One of torch's may have batch axes, or be
-            dense, and then counts as having no zeros.
+            dense; then all its entries count as stored if it takes a gradient.
         design: ``None`` for ``u`` itself, an index ``(m,)`` into it, or a sparse ``(m, n)``.
 
     Example:

@@ -49,6 +49,8 @@ struct FactorJob {
   double* entries;
   int64_t planes;
   bool invert;
+  // Null, or the first plane's result. That plane then starts as the factor, and is not worked out.
+  const double* known;
 };
 
 // Overwrites each of `count` vectors b with the solution, or with L'^-1 |D|^-1/2 b.

@@ -86,11 +86,12 @@ Statuses sparse_places(Tensor analysis, Tensor edges, Tensor places) {
   return run(kernel::sparse_places, PlacesJob{a, wanted, integers(places, wanted.count)}, 0);
 }
 
-Statuses sparse_factor(Tensor analysis, Tensor entries, bool invert) {
+Statuses sparse_factor(Tensor analysis, Tensor entries, bool invert, OptionalTensor known) {
   const Analysis a = analysis_of(analysis);
   const int64_t planes = height_of(entries);
   STD_TORCH_CHECK(planes == 1 || planes == 2 || planes == 4, "expected 1, 2 or 4 planes");
-  const FactorJob job{a, reals(entries, planes * a.entries), planes, invert};
+  const FactorJob job{a, reals(entries, planes * a.entries), planes, invert,
+                      known ? reals(*known, a.entries) : nullptr};
   return run(kernel::sparse_factor, job, 0);
 }
 
@@ -165,7 +166,8 @@ Statuses pair_series(Tensor pairs, Tensor coupling, Tensor hermite, bool log, Te
 STABLE_TORCH_LIBRARY_FRAGMENT(torchmnorm_kernels, library) {
   library.def("sparse_analysis(Tensor edges, int nodes, int effects, int most_entries) -> Tensor?");
   library.def("sparse_places(Tensor analysis, Tensor edges, Tensor(a!) places) -> Tensor?");
-  library.def("sparse_factor(Tensor analysis, Tensor(a!) entries, bool invert) -> Tensor?");
+  library.def(
+      "sparse_factor(Tensor analysis, Tensor(a!) entries, bool invert, Tensor? known) -> Tensor?");
   library.def(
       "sparse_solve(Tensor analysis, Tensor factor, Tensor(a!) vectors, bool root) -> Tensor?");
   library.def("sparse_components(Tensor edges, Tensor(a!) labels) -> Tensor?");

@@ -48,7 +48,11 @@ template <int Planes>
 class Factor {
  public:
   Factor(const FactorJob& job, const Runtime& runtime)
-      : a_(job.analysis), entries_(job.entries), runtime_(runtime) {}
+      : a_(job.analysis),
+        entries_(job.entries),
+        known_(job.known),
+        first_(known_ != nullptr),
+        runtime_(runtime) {}
 
   void run(bool invert) {
     for (int64_t k = 0; k < a_.supernodes; ++k) {
@@ -71,8 +75,8 @@ class Factor {
   };
 
   template <class F>
-  static TMN_INLINE void for_terms(F term) {
-    for (int s = 0; s < Planes; ++s) {
+  static TMN_INLINE void for_terms(int first, F term) {
+    for (int s = first; s < Planes; ++s) {
       for (int t = 0; t <= s; ++t) {
         if ((t & s) == t) term(s, t, s - t);
       }
@@ -84,9 +88,10 @@ class Factor {
   }
 
   // The first row of y loses the first entry of a times that of x.
-  static void subtract_multiple(Block y, Block a, Block x, int64_t count) {
-    for_terms(
-        [&](int s, int t, int u) { add_multiple(y.at(s, 0), -*a.at(t, 0), x.at(u, 0), count); });
+  void subtract_multiple(Block y, Block a, Block x, int64_t count) const {
+    for_terms(first_, [&](int s, int t, int u) {
+      add_multiple(y.at(s, 0), -*a.at(t, 0), x.at(u, 0), count);
+    });
   }
 
   // c -= a b, where either may be given as its transpose, but not both.
@@ -94,7 +99,7 @@ class Factor {
     size.scale = -1;
     const bool packed = min(size.depth, size.rows) >= kPackedDepth &&
                         size.rows * size.columns * size.depth >= kPackedProduct;
-    for_terms([&](int s, int t, int u) {
+    for_terms(first_, [&](int s, int t, int u) {
       const View left{a.at(t, 0), turn_a ? 1 : a.stride, turn_a ? a.stride : 1};
       const View right{b.at(u, 0), turn_b ? 1 : b.stride, turn_b ? b.stride : 1};
       if (packed) return add_matrix_product(c.at(s, 0), c.stride, left, right, size, runtime_);
@@ -114,10 +119,10 @@ class Factor {
   void divide(const Supernode& node, int64_t k) {
     const Block column = node.columns.from(k, k), unit = unit_.from(k, k);
     double inverse[Planes] = {1 / *column.data};
-    for_terms([&](int s, int t, int u) {
+    for_terms(0, [&](int s, int t, int u) {
       if (t) inverse[s] -= inverse[0] * *column.at(t, 0) * inverse[u];
     });
-    for_terms([&](int s, int t, int u) {
+    for_terms(0, [&](int s, int t, int u) {
       add_multiple(unit.at(s, 0, 1), inverse[t], column.at(u, 0, 1), node.height - k - 1);
     });
     for (int s = 0; s < Planes; ++s) *unit.at(s, 0) = inverse[s];
@@ -138,7 +143,7 @@ class Factor {
     for (int64_t i = 0; i < length; ++i) at[i] = position_of(a_, owner, rows[i]);
     const Block block{scratch.block.reserve(Planes * count * length), length, count * length};
     const auto each = [&](auto move) {
-      for (int s = 0; s < Planes; ++s) {
+      for (int s = writes ? first_ : 0; s < Planes; ++s) {
         for (int64_t j = 0; j < count; ++j) {
           double *stored = target.columns.at(s, rows[j] - a_.first[owner]), *own = block.at(s, j);
           for (int64_t i = 0; i < length; ++i) move(stored[at[i]], own[i]);
@@ -180,7 +185,8 @@ class Factor {
     const int64_t width = node.width, height = node.height;
     const Block own = node.columns;
     for (int64_t k = 0; k < width; ++k) divide(node, k);
-    for (int s = 0; s < Planes; ++s) fill(own.at(s, 0), width * height, 0.0);
+    for (int s = first_; s < Planes; ++s) fill(own.at(s, 0), width * height, 0.0);
+    if (known_) copy(own.data, known_ + (own.data - entries_), width * height);
     for (int64_t run = 0; run + 1 < runs_.size(); ++run) {
       const int64_t begin = runs_[run], end = runs_[run + 1];
       with_run(node, run, scratch_, false, [&](Block block) {
@@ -197,7 +203,7 @@ class Factor {
                        {1, height - width, later});
       subtract_product(own.from(k, k + 1), column, false, own.from(k + 1, k + 1), true,
                        {1, later, below});
-      for (int s = 0; s < Planes; ++s) {
+      for (int s = first_; s < Planes; ++s) {
         *own.at(s, k, k) = *unit_.at(s, k, k);
         for (int64_t j = k + 1; j < width; ++j) *own.at(s, j, k) = *own.at(s, k, j);
       }
@@ -207,6 +213,8 @@ class Factor {
 
   const Analysis& a_;
   double* const entries_;
+  const double* const known_;
+  const int first_;  // of the planes that are worked out
   const Runtime& runtime_;
   Block unit_{};
   Buffer<double> unit_space_;

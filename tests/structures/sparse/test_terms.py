@@ -211,6 +211,11 @@ def test_the_factor_of_any_pattern(n, density):
     close(found.log_determinant(), matrix.logdet())
     close(found.solve(root), root @ inverse)
     close(found.inverse(shape.places(edges)), -(inverse @ change @ inverse)[at])
+    found = shape.factor(shape.places(edges), matrix[at])
+    close(found.inverse(shape.places(edges)), inverse[at])
+    close(
+        found.change_of_inverse(shape.places(edges), change[at]), -(inverse @ change @ inverse)[at]
+    )
 
 
 def test_the_operators_keep_torchs_contracts():

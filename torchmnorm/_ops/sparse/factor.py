@@ -14,6 +14,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -99,14 +100,21 @@ class Shape:
         kernel("sparse_places", self.analysis, edges, places)
         return places
 
+    def zeros(self, planes: int) -> Tensor:
+        """NumPy asks for huge pages, without which page faults take a tenth of a large pass."""
+        return torch.from_numpy(np.zeros((planes, self.entries)))
+
+    def add(self, zeros: Tensor, places: Tensor, values: Tensor) -> None:
+        zeros.index_add_(0, places, 0.5 * values)
+        zeros[self.diagonal] *= 2
+
     def factor(self, places: Tensor, values: Tensor, *tangents: Tensor) -> Factor:
         """With up to two `tangents` of the values, also its derivative along them all."""
-        planes = values.new_zeros(2 ** len(tangents), self.entries)
+        planes = self.zeros(2 ** len(tangents))
         for k, each in enumerate((values, *tangents)):
-            planes[k].index_add_(0, places, 0.5 * each)
-            planes[k, self.diagonal] *= 2
+            self.add(planes[k], places, each)
         diagonal = planes[0, self.diagonal]
-        kernel("sparse_factor", self.analysis, planes, False)
+        kernel("sparse_factor", self.analysis, planes, False, None)
         return Factor(self, planes, diagonal)
 
 
@@ -130,11 +138,20 @@ class Factor:
         kernel("sparse_solve", self.shape.analysis, self.planes[0], rows, root)
         return result
 
-    def inverse(self, places: Tensor, *, keep: bool = False) -> Tensor:
-        """Its entries, or their derivative. It uses up the factor, unless that is to `keep`."""
-        planes = self.planes.clone() if keep else self.planes
-        kernel("sparse_factor", self.shape.analysis, planes, True)
-        return planes[-1].index_select(0, places)
+    def inverse(self, places: Tensor) -> Tensor:
+        """Its entries, or their derivative."""
+        self.inverted = self.shape.zeros(len(self.planes)).copy_(self.planes)
+        kernel("sparse_factor", self.shape.analysis, self.inverted, True, None)
+        return self.inverted[-1].index_select(0, places)
+
+    def change_of_inverse(self, places: Tensor, tangent: Tensor) -> Tensor:
+        """After `inverse`, its derivative, for two thirds of the work of a factor with a tangent."""
+        shape, planes = self.shape, self.shape.zeros(2)
+        planes[0] = self.planes[0]
+        shape.add(planes[1], places, tangent)
+        kernel("sparse_factor", shape.analysis, planes, False, self.planes[0])
+        kernel("sparse_factor", shape.analysis, planes, True, self.inverted[0])
+        return planes[1].index_select(0, places)
 
 
 @remembered

@@ -28,7 +28,7 @@ from torchmnorm._runtime.transforms import recording
 _TOLERANCES = 1e-5, 1e-4
 # The same for differences of gradients, and their step in sds.
 _FINE_TOLERANCES, _STEP = (1e-9, 1e-8), 1e-3
-# Both grow with the root of the size from this on, as a likelihood's own noise does, up to tenfold.
+# From this size on both grow, up to tenfold, as a likelihood's own noise does.
 _LARGE = 1000
 _MOST_PASSES = 200
 # Steps for the means in a pass whose factor takes so many multiply-adds for each observation.
@@ -126,7 +126,7 @@ class Fit:
 
     def __init__(self, rest: Rest, row: Row, sites: Tensor | None, *, pairs: bool) -> None:
         self.rest, self.row, self.pairs = rest, Row(*[x.detach() for x in row]), pairs
-        growth = min(max(1, math.sqrt(len(row.noise) / _LARGE)), 10)
+        growth = min(max(1, len(row.noise) / _LARGE), 10)
         self.tolerances, self.bound = (growth * _TOLERANCES[0], growth * _TOLERANCES[1]), 0.0
         self.prior = rest.prior_shape.factor(rest.prior_places, self.row.prior)
         if sites is None:
@@ -160,7 +160,7 @@ class Fit:
         self.matrix = self._system(self.row, sites)
         self.factor = self.rest.shape.factor(self.rest.places, self.matrix)
         self.mean = self.factor.solve(self._to_nodes(self.row, sites[1]))
-        inverse = self.factor.inverse(self.rest.places, keep=True)
+        inverse = self.factor.inverse(self.rest.places)
         self.cavities = Cavities(self.rest, self.row, sites, self.mean, inverse)
 
     def _units(self) -> tuple[Tensor, Tensor]:
@@ -239,7 +239,7 @@ class Fit:
             vector = vector - self.prior_matrix(row.prior).times(self.mean)
             matching, value = c.matching_sites(), self._local(c)
             if not row.edges.numel():
-                prior = self.prior.inverse(rest.prior_places, keep=True)
+                prior = copy.copy(self.prior).inverse(rest.prior_places)  # which is not kept
                 value = value + 0.5 * (row.prior @ prior - matrix @ inverse)
 
         def pulled(outputs: Any, cotangents: Any) -> Sequence[Tensor]:
@@ -255,7 +255,7 @@ class Fit:
 
         def propose(adjoint: Tensor) -> Any:
             both = [a + b for a, b in zip(direct, pulled([matching], [adjoint]), strict=True)]
-            change = rest.shape.factor(rest.places, self.matrix, both[-1]).inverse(rest.places)
+            change = self.factor.change_of_inverse(rest.places, both[-1])
             through = pulled([matrix, vector], [change, self.factor.solve(both[-2])])
             found[:] = [a + b for a, b in zip(both, through, strict=True)]
             return (

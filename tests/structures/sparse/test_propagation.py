@@ -110,12 +110,11 @@ def test_counts_in_an_arma_copula(ar, ma, rate):
 
 
 @pytest.mark.parametrize(("rho", "noise"), [(0.8, 1.0), (0.95, 0.5), (0.98, 0.1)])
-@pytest.mark.filterwarnings("ignore::torchmnorm.AccuracyWarning")
 def test_the_bound_covers_on_a_chain(rho, noise):
     sigma = chain(300, rho) + tm.Diagonal(noise**2)
     above = tm.rmnorm(1, None, sigma)[0] > 0
     for box in ((torch.where(above, 0, -INF), torch.where(above, INF, 0)), (None, 0.0)):
-        found, bound = tm.pmnorm(*box, None, sigma, log=True, return_error=True)
+        found, bound, _, _ = tm.pmnorm_info(*box, None, sigma, log=True)
         exact = tm.Markov.ar1(300, rho) + tm.Diagonal(noise**2)
         assert abs(found - tm.pmnorm(*box, None, exact, log=True)) < bound
 

@@ -145,7 +145,7 @@ class Factor:
         return self.inverted[-1].index_select(0, places)
 
     def change_of_inverse(self, places: Tensor, tangent: Tensor) -> Tensor:
-        """After `inverse`, its derivative, for two thirds of the work of a factor with a tangent."""
+        """After `inverse`, its derivative, which reuses this factor and that inverse."""
         shape, planes = self.shape, self.shape.zeros(2)
         planes[0] = self.planes[0]
         shape.add(planes[1], places, tangent)

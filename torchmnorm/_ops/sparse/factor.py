@@ -14,7 +14,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -100,32 +99,35 @@ class Shape:
         kernel("sparse_places", self.analysis, edges, places)
         return places
 
-    def zeros(self, planes: int) -> Tensor:
-        """NumPy asks for huge pages, without which page faults take a tenth of a large pass."""
-        return torch.from_numpy(np.zeros((planes, self.entries)))
-
     def add(self, zeros: Tensor, places: Tensor, values: Tensor) -> None:
         zeros.index_add_(0, places, 0.5 * values)
         zeros[self.diagonal] *= 2
 
     def factor(self, places: Tensor, values: Tensor, *tangents: Tensor) -> Factor:
         """With up to two `tangents` of the values, also its derivative along them all."""
-        planes = self.zeros(2 ** len(tangents))
-        for k, each in enumerate((values, *tangents)):
-            self.add(planes[k], places, each)
-        diagonal = planes[0, self.diagonal]
-        kernel("sparse_factor", self.analysis, planes, False, None)
-        return Factor(self, planes, diagonal)
+        return Factor(self, 2 ** len(tangents)).of(places, values, *tangents)
 
 
 class Factor:
-    def __init__(self, shape: Shape, planes: Tensor, diagonal: Tensor) -> None:
-        self.shape, self.planes = shape, planes
+    """Its memory serves again for other values, as fresh pages take a tenth of a large pass."""
+
+    def __init__(self, shape: Shape, planes: int) -> None:
+        self.shape = shape
+        self.planes = torch.empty(planes, shape.entries, dtype=torch.float64, device="cpu")
+        self.inverted, self.moving = self.planes.new_empty(0), self.planes.new_empty(0)
+
+    def of(self, places: Tensor, *values: Tensor) -> Factor:
+        shape, planes = self.shape, self.planes.zero_()
+        for plane, each in zip(planes, values, strict=False):
+            shape.add(plane, places, each)
+        diagonal = planes[0, shape.diagonal]
+        kernel("sparse_factor", shape.analysis, planes, False, None)
         self.pivots = planes[0, shape.diagonal]
         self.pivots[shape.effects :] *= -1
         diagonal[shape.effects :] = 1  # their edges are scaled to make it so
         least = _LEAST_PIVOT * math.sqrt(shape.nodes) * diagonal.abs()
         self.is_regular = bool(((self.pivots > least) & self.pivots.isfinite()).all())
+        return self
 
     def log_determinant(self) -> Tensor:
         """Of its absolute value."""
@@ -140,15 +142,15 @@ class Factor:
 
     def inverse(self, places: Tensor) -> Tensor:
         """Its entries, or their derivative."""
-        self.inverted = self.shape.zeros(len(self.planes)).copy_(self.planes)
+        self.inverted.resize_as_(self.planes).copy_(self.planes)
         kernel("sparse_factor", self.shape.analysis, self.inverted, True, None)
         return self.inverted[-1].index_select(0, places)
 
     def change_of_inverse(self, places: Tensor, tangent: Tensor) -> Tensor:
         """After `inverse`, its derivative, which reuses this factor and that inverse."""
-        shape, planes = self.shape, self.shape.zeros(2)
+        shape, planes = self.shape, self.moving.resize_(2, self.shape.entries)
         planes[0] = self.planes[0]
-        shape.add(planes[1], places, tangent)
+        shape.add(planes[1].zero_(), places, tangent)
         kernel("sparse_factor", shape.analysis, planes, False, self.planes[0])
         kernel("sparse_factor", shape.analysis, planes, True, self.inverted[0])
         return planes[1].index_select(0, places)

@@ -87,7 +87,9 @@ class Rest:
         self.members = chosen[columns[:, 0]].nonzero()[:, 0]
         numbers, sizes = chosen.cumsum(0) - 1, (int(chosen.sum()), int(chosen[:effects].sum()))
         self.columns = columns = numbers[columns[self.members]]
-        low, high = numbers[edges[:, self.entries]].aminmax(dim=0)
+        if not chosen.all():
+            edges = numbers[edges[:, self.entries]]
+        low, high = torch.minimum(*edges), torch.maximum(*edges)
         keys, self.merged = (low * sizes[0] + high).unique(return_inverse=True)
         self.edges = edges = torch.stack([keys // sizes[0], keys % sizes[0]])
         self.prior_shape = Shape(edges, *sizes)
@@ -96,7 +98,8 @@ class Rest:
         needed = torch.cat([edges, _squares(columns, columns)], 1)
         pairs = _near_pairs(edges[:, edges[0] != edges[1]], sizes[0], columns)
         crossings, area = _squares(columns[pairs[0]], columns[pairs[1]]), columns.shape[1] ** 2
-        shape, cheap = Shape(needed, *sizes), _CHEAP_WORK + _CHEAP_WORK_EACH * len(columns)
+        cheap = _CHEAP_WORK + _CHEAP_WORK_EACH * len(columns)
+        shape = self.prior_shape if area == 1 else Shape(needed, *sizes)
         if shape.work < cheap and (shape.places(crossings) < 0).any():
             with contextlib.suppress(MemoryError):
                 wider = Shape(torch.cat([needed, crossings], 1), *sizes)

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchmnorm._ops.sparse.correction import correction, tilted
+from torchmnorm._ops.sparse.factor import Factor
 from torchmnorm._ops.sparse.matrices import Matrix
 from torchmnorm._ops.sparse.plan import Rest
 from torchmnorm._runtime.report import warn_caller
@@ -136,7 +137,7 @@ class Fit:
             zeros = inverse.new_zeros(2, len(row.noise)), inverse.new_zeros(rest.shape.nodes)
             sites = Cavities(rest, self.row, *zeros, inverse).matching_sites()
         self.sites = sites
-        self.is_solved = False
+        self.factor, self.is_solved = Factor(rest.shape, 1), False
 
     def prior_matrix(self, values: Tensor) -> Matrix:
         first, second = self.rest.edges
@@ -158,7 +159,7 @@ class Fit:
     def _solve(self, sites: Tensor) -> None:
         self.sites, self.is_solved = sites, True
         self.matrix = self._system(self.row, sites)
-        self.factor = self.rest.shape.factor(self.rest.places, self.matrix)
+        self.factor.of(self.rest.places, self.matrix)
         self.mean = self.factor.solve(self._to_nodes(self.row, sites[1]))
         inverse = self.factor.inverse(self.rest.places)
         self.cavities = Cavities(self.rest, self.row, sites, self.mean, inverse)
@@ -239,7 +240,8 @@ class Fit:
             vector = vector - self.prior_matrix(row.prior).times(self.mean)
             matching, value = c.matching_sites(), self._local(c)
             if not row.edges.numel():
-                prior = copy.copy(self.prior).inverse(rest.prior_places)  # which is not kept
+                prior = self.prior.inverse(rest.prior_places)
+                self.prior.inverted = prior.new_empty(0)  # frees it
                 value = value + 0.5 * (row.prior @ prior - matrix @ inverse)
 
         def pulled(outputs: Any, cotangents: Any) -> Sequence[Tensor]:

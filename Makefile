@@ -72,6 +72,9 @@ accuracy: build .venv/.bench
 examples: build .venv/.notebooks
 	$(PYTHON) examples/polychoric.py
 	$(PYTHON) examples/visits.py
+	$(PYTHON) examples/factor_scores.py
+	$(PYTHON) examples/random_effects.py
+	$(PYTHON) examples/imputation.py
 	$(PYTHON) examples/unions.py
 	$(PYTHON) examples/discoveries.py
 	$(PYTHON) examples/sequence_labels.py

@@ -5,7 +5,7 @@ from types import FunctionType as _FunctionType
 
 from torchmnorm import _compat, bounds, marginals, nn  # noqa: F401
 from torchmnorm._distributions import divergence as _divergence  # noqa: F401
-from torchmnorm._distributions.copula import GaussianCopula
+from torchmnorm._distributions.copula import GaussianCopula, StudentCopula
 from torchmnorm._distributions.normal import MultivariateNormalBox
 from torchmnorm._distributions.posterior import Posterior
 from torchmnorm._distributions.probit import MultivariateProbit
@@ -18,6 +18,7 @@ from torchmnorm._functions.normal import cmnorm, dmnorm, pmnorm, pmnorm_info, rm
 from torchmnorm._functions.points import halton, richtmyer
 from torchmnorm._functions.row_gradients import dmnorm_grad, pmnorm_grad
 from torchmnorm._functions.student import dmvt, pmvt, qmnorm, qmvt, rmvt
+from torchmnorm._margins.public import Empirical, ZeroInflated
 from torchmnorm._methods import EP, GHK, Gassmann
 from torchmnorm._runtime.extension import show_config
 from torchmnorm._runtime.report import AccuracyWarning, Rule
@@ -32,6 +33,7 @@ __all__ = [
     "GHK",
     "AccuracyWarning",
     "Diagonal",
+    "Empirical",
     "FitResult",
     "Gassmann",
     "GaussianCopula",
@@ -42,7 +44,9 @@ __all__ = [
     "MultivariateStudentTBox",
     "Posterior",
     "Rule",
+    "StudentCopula",
     "TruncatedMultivariateNormal",
+    "ZeroInflated",
     "__version__",
     "add_jitter",
     "bounds",

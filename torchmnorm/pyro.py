@@ -5,11 +5,14 @@ from pyro.distributions.torch_distribution import TorchDistributionMixin
 import torchmnorm
 
 __all__ = [
+    "Empirical",
     "GaussianCopula",
     "MultivariateNormalBox",
     "MultivariateProbit",
     "MultivariateStudentTBox",
+    "StudentCopula",
     "TruncatedMultivariateNormal",
+    "ZeroInflated",
 ]
 
 
@@ -31,3 +34,15 @@ class MultivariateStudentTBox(torchmnorm.MultivariateStudentTBox, TorchDistribut
 
 class TruncatedMultivariateNormal(torchmnorm.TruncatedMultivariateNormal, TorchDistributionMixin):
     """`torchmnorm.TruncatedMultivariateNormal`, for Pyro."""
+
+
+class StudentCopula(torchmnorm.StudentCopula, TorchDistributionMixin):
+    """`torchmnorm.StudentCopula`, for Pyro."""
+
+
+class Empirical(torchmnorm.Empirical, TorchDistributionMixin):
+    """`torchmnorm.Empirical`, for Pyro."""
+
+
+class ZeroInflated(torchmnorm.ZeroInflated, TorchDistributionMixin):
+    """`torchmnorm.ZeroInflated`, for Pyro."""

@@ -296,15 +296,16 @@ def test_bad_parameters():
 
 
 def test_margins_that_cannot_serve():
-    class Shifted(D.Poisson):
+    class Signed(D.Poisson):
+        support = D.constraints.integer_interval(-1, 9)
+
         def log_prob(self, value):
-            return super().log_prob(value - 1)
+            return super().log_prob(value + 1)
 
     logged = D.TransformedDistribution(D.VonMises(1.0, 2.0), D.ExpTransform())
     for margin in (
         D.VonMises(1.0, 2.0),
-        D.Categorical(torch.ones(3)),
-        Shifted(2.0),
+        Signed(2.0),
         logged,
         None,
         D.Dirichlet(X[0] + 1),
@@ -312,7 +313,7 @@ def test_margins_that_cannot_serve():
         with pytest.raises(TypeError, match=r"margins\[0\].*Poisson, NegativeBinomial"):
             tm.GaussianCopula([[1.0]], [margin])
     with pytest.raises(TypeError, match="list of 2"):
-        tm.GaussianCopula(torch.eye(2), D.Poisson(torch.ones(2)))
+        tm.GaussianCopula(torch.eye(2), "Poisson")
     with pytest.raises(ValueError, match="2 entries"):
         tm.GaussianCopula(torch.eye(2), [D.Poisson(1.0)])
     with pytest.raises(ValueError, match="do not broadcast"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -60,6 +61,17 @@ def support_of(margin: Distribution) -> Any:
     if family.ends is None:
         return constraints.real
     return AnyInterval(*(reader.result(number(end)) for end in family.ends))
+
+
+def support_of_all(margins: Any, keep: Sequence[int] | None) -> Any:
+    """`keep` has been applied to a tuple, and not to one margin for all the components."""
+    if isinstance(margins, tuple):
+        return EachComponent([support_of(d) for d in margins])
+    support = copy.copy(support_of(margins))
+    for name, end in vars(support).items():
+        if keep and isinstance(end, Tensor) and end.ndim and end.shape[-1] > 1:
+            setattr(support, name, end[..., keep])
+    return constraints.independent(support, 1)
 
 
 @stored_by_name

@@ -24,6 +24,7 @@ class Point(NamedTuple):
     x: Tensor
     value: float
     gradient: Tensor
+    rows: Tensor  # the terms of the value
 
 
 #: Gives None where the function does not exist.

@@ -101,7 +101,7 @@ def fit(
                 print(f"step {steps}: log-likelihood {point.value:.5f}, {where}", file=sys.stderr)
         if progress:
             print(f"step {steps}: the Hessian in {len(point.x)} parameters", file=sys.stderr)
-        information, outer = likelihood.curvature(point.x)
+        information, outer = likelihood.curvature(point)
         inverse = Inverse.of(information, point, eps)
         distance = abs(float(point.gradient @ inverse.matrix @ point.gradient)) ** 0.5
         near = distance < (_CLOSE if round_ else max(0.1 * _CLOSE, goal))

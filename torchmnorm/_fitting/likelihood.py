@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -15,6 +16,8 @@ from torchmnorm._inputs.arguments import Reader
 from torchmnorm._runtime.limits import MAX_DIMENSION
 from torchmnorm._runtime.report import AccuracyWarning
 from torchmnorm._runtime.transforms import recording
+
+_ROUGH = 1e-3  # the relative error of a variance that differences may leave
 
 
 def split_like(x: Tensor, like: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -67,7 +70,7 @@ class Likelihood:
         if not slope.isfinite().all():
             names = [k for k, g in split_like(slope, self.start).items() if not g.isfinite().all()]
             raise ValueError(f"the log-likelihood's gradient for {', '.join(names)} is not finite")
-        return Point(x.detach(), value.item(), slope)
+        return Point(x.detach(), value.item(), slope, rows.detach())
 
     def trial(self, x: Tensor) -> Point | None:
         """A point on the way may be invalid or doubtful."""
@@ -78,28 +81,44 @@ class Likelihood:
             except (ValueError, torch.linalg.LinAlgError):
                 return None
 
-    def curvature(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Minus the Hessian, and the outer product of the rows' gradients."""
+    def curvature(self, point: Point) -> tuple[Tensor, Tensor]:
+        """Minus the Hessian, and the outer product of the rows' gradients.
+
+        Autograd's second derivative of a probability can cost fifty gradients, so it serves only
+        where differences are spoilt by a jump, by poor scales or by a nearly flat direction.
+        """
         with recording():
-            x = x.clone().requires_grad_()
+            x = point.x.clone().requires_grad_()
             rows, weights = self.rows(x)
-            try:
-                # The gradient is linear in the weights, so its slopes in them are the rows' own.
-                slope = _gradient(rows @ weights.requires_grad_(), [x], create_graph=True)[0]
-                columns = [_gradient(entry, [x, weights], retain_graph=True) for entry in slope]
-            except (RuntimeError, ValueError):  # something in it has no second derivative
-                columns = [self._differences(x.detach(), j) for j in range(len(x))]
-        hessian, scores = (torch.stack(part) for part in zip(*columns, strict=True))
+            columns = [self._differences(point, j) for j in range(len(x))]
+            hessian, scores, bends = (torch.stack(part) for part in zip(*columns, strict=True))
+            unit = hessian.diagonal().abs().rsqrt()
+            scaled = hessian * torch.outer(unit, unit)
+            misses = bends * unit.square(), (scores @ weights - point.gradient) * unit
+            is_smooth = bool(torch.cat(misses).abs().max() < _ROUGH)
+            noise = (scaled - scaled.T).abs().max() + self.eps ** (2 / 3)
+            if not is_smooth or noise > _ROUGH * torch.linalg.eigvalsh(scaled).abs().min():
+                # Something in it may have no second derivative.
+                with contextlib.suppress(RuntimeError, ValueError):
+                    # The gradient is linear in the weights, so its slopes in them are the rows'.
+                    slope = _gradient(rows @ weights.requires_grad_(), [x], create_graph=True)[0]
+                    exact = [_gradient(entry, [x, weights], retain_graph=True) for entry in slope]
+                    hessian, scores = (torch.stack(part) for part in zip(*exact, strict=True))
         return -hessian, (scores * weights.detach()) @ scores.T
 
-    def _differences(self, x: Tensor, j: int) -> tuple[Tensor, ...]:
-        step = torch.zeros_like(x)
-        step[j] = self.eps ** (1 / 3) * max(1, abs(x[j].item()))
-        ahead, behind = self.trial(x + step), self.trial(x - step)
+    def _differences(self, point: Point, j: int) -> tuple[Tensor, ...]:
+        """The slopes in x[j] of the gradient and of the rows, and the gap between the two sides."""
+        step = torch.zeros_like(point.x)
+        step[j] = h = self.eps ** (1 / 3) * max(1, abs(point.x[j].item()))
+        ahead, behind = self.trial(point.x + step), self.trial(point.x - step)
         if ahead is None or behind is None:
-            return x * math.nan, self.rows(x)[0].detach() * math.nan
-        rows = self.rows(ahead.x)[0] - self.rows(behind.x)[0]
-        return (ahead.gradient - behind.gradient) / (2 * step[j]), rows.detach() / (2 * step[j])
+            return step * math.nan, point.rows * math.nan, step[j] * math.nan
+        bend = (ahead.gradient + behind.gradient - 2 * point.gradient)[j] / h
+        return (
+            (ahead.gradient - behind.gradient) / (2 * h),
+            (ahead.rows - behind.rows) / (2 * h),
+            bend,
+        )
 
 
 def _gradient(value: Tensor, inputs: list[Tensor], **options: bool) -> tuple[Tensor, ...]:

@@ -43,6 +43,18 @@ def _pandas_dtypes(value: Any) -> list[Any]:
     return list(value.dtypes) if value.ndim == 2 else [getattr(value, "dtype", None)]
 
 
+def _has_named_levels(dtype: Any) -> bool:
+    """Whether this is a categorical dtype of names that have an order, as any two have."""
+    names = getattr(dtype, "categories", None)
+    is_named = names is not None and names.dtype.kind not in _REAL_KINDS
+    return is_named and (dtype.ordered or len(dtype.categories) <= 2)
+
+
+def _level_numbers(column: Any) -> Any:
+    codes = np.asarray(getattr(column, "array", column).codes)
+    return np.where(codes < 0, math.nan, codes)
+
+
 def _with_nan_for_missing(value: Any) -> Any:
     """The same numbers, with NaN for masked entries and pandas' NA."""
     if is_sequence(value):
@@ -51,6 +63,13 @@ def _with_nan_for_missing(value: Any) -> Any:
         return np.where(np.ma.getmaskarray(value), math.nan, value.data)
     if _is_pandas_missing(value):
         return math.nan
+    if any(map(_has_named_levels, _pandas_dtypes(value))):
+        columns = [value] if value.ndim == 1 else [column for _, column in value.items()]
+        found = [
+            _level_numbers(c) if _has_named_levels(c.dtype) else _with_nan_for_missing(c)
+            for c in columns
+        ]
+        return np.stack(found, -1).reshape(value.shape)
     if dtypes := _pandas_dtypes(value):
         if all(getattr(dtype, "kind", "") in _REAL_KINDS for dtype in dtypes):
             return np.asarray(value.astype(np.float64))

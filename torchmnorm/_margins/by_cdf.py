@@ -51,7 +51,7 @@ def _tensors(value: Any, depth: int = 8) -> Iterator[Tensor]:
             yield from _tensors(item, depth - 1)
 
 
-class _Caller:
+class Caller:
     """An object computes where its tensors are, and in float64 if that is the CPU."""
 
     def __init__(self, value: Any, batch: Sequence[int], reader: Reader, name: str) -> None:
@@ -81,7 +81,7 @@ class ByTransform(Map):
 
     def __init__(self, transform: Transform, reader: Reader, name: str) -> None:
         self.transform = transform
-        self.call = _Caller(transform, transform.forward_shape(()), reader, name)
+        self.call = Caller(transform, transform.forward_shape(()), reader, name)
         self.domain = self.call.ends(transform.domain)
         self.image = self.call.ends(transform.codomain)
         self.sign = Reader().tensor(name, transform.sign).detach().double()
@@ -98,7 +98,7 @@ class ByTransform(Map):
 
 class ByCdf(Continuous):
     def __init__(self, margin: Distribution, reader: Reader, name: str) -> None:
-        self.margin, self.call = margin, _Caller(margin, margin.batch_shape, reader, name)
+        self.margin, self.call = margin, Caller(margin, margin.batch_shape, reader, name)
         support: Any = margin.support
         self.ends = self.call.ends(support)
         if self.ends is not None:

@@ -106,7 +106,7 @@ class Continuous(Family):
 
     def _warn(self, x: Tensor, rough: Tensor) -> None:
         # The inner point stands in for the entries that are not used.
-        warn_of_rows(rough & (x != self.inner_point()), self.name + _SATURATES)
+        warn_of_rows(self.in_rows(rough & (x != self.inner_point())), self.name + _SATURATES)
 
     def scores(self, x: Tensor) -> Scores:
         z, log_density, rough = self.score(x)
@@ -126,7 +126,8 @@ class Continuous(Family):
     def quantile(self, z: Tensor, dtype: torch.dtype) -> Tensor:
         x = self.inverse(z)
         problem = " has no quantile in row {row}, so that is NaN. Its cdf must rise from 0 to 1"
-        warn_of_rows(x.isnan() & ~z.isnan(), self.name + problem + " over its support")
+        lost = self.in_rows(x.isnan() & ~z.isnan())
+        warn_of_rows(lost, self.name + problem + " over its support")
         return self.within(x, dtype)
 
 

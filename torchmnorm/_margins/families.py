@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmnorm._numerics.masks import guarded_log
+from torchmnorm._numerics.masks import guarded_log, may_hold
 from torchmnorm._numerics.roots import least_count
 from torchmnorm._ops.special.margins import Kind, margin_scores
 
@@ -35,6 +35,7 @@ class Family:
 
     discrete = False
     name = "a margin"  # in messages
+    is_whole = False  # its last axis holds all the components
 
     def __init__(self, *parameters: Tensor) -> None:
         self.parameters = parameters
@@ -55,6 +56,22 @@ class Family:
         """The score of P(X <= x), for x in the support."""
         return self.scores(x).high
 
+    def up_to(self, x: Tensor) -> Tensor:
+        """The same for any x. NaN counts as infinity."""
+        held = self.contains(x)
+        if not may_hold(~held):
+            return self.cdf_score(x)
+        inner = self.inner_point()
+        z = self.cdf_score(torch.where(held, x, inner))
+        return torch.where(held, z, torch.where(x < inner, -math.inf, math.inf))
+
+    def below(self, x: Tensor) -> Tensor:
+        """The score of P(X < x), for any x."""
+        return self.up_to(x)
+
+    def in_rows(self, entries: Tensor) -> Tensor:
+        return entries.any(-1) if self.is_whole else entries
+
     def quantile(self, z: Tensor, dtype: torch.dtype) -> Tensor:
         """The least x whose `cdf_score` reaches z. It stays in the support as a `dtype`."""
         raise NotImplementedError
@@ -71,6 +88,12 @@ class Count(Family):
 
     def inner_point(self) -> Tensor | float:
         return 0
+
+    def up_to(self, x: Tensor) -> Tensor:
+        return super().up_to(x.floor())
+
+    def below(self, x: Tensor) -> Tensor:
+        return self.up_to(x.ceil() - 1)
 
     def quantile(self, z: Tensor, dtype: torch.dtype) -> Tensor:
         return least_count(self.cdf_score, z, self.most())

@@ -21,19 +21,24 @@ def _least(x: Tensor | float) -> Tensor:
     return torch.atleast_1d(number(x)).amin(-1)
 
 
-def _log_sum(log_weights: Tensor, terms: Tensor) -> Tensor:
+def log_sum(log_weights: Tensor, terms: Tensor) -> Tensor:
     return (log_weights + terms).clamp(-_VAST, _VAST).logsumexp(-1)
 
 
-def _log_mass(log_weights: Tensor, held: Tensor, log_masses: Tensor) -> Tensor:
-    total = _log_sum(log_weights, guarded(~held | (log_weights == -math.inf), log_masses, -_VAST))
+def mixed_log_mass(log_weights: Tensor, held: Tensor, log_masses: Tensor) -> Tensor:
+    total = log_sum(log_weights, guarded(~held | (log_weights == -math.inf), log_masses, -_VAST))
     return torch.where(total.abs() >= _VAST, total.detach() * math.inf, total)
 
 
-def _score(log_weights: Tensor, z: Tensor) -> Tensor:
-    z = z.clamp(-_FAR, _FAR)
-    z = score_of_tails(*(_log_sum(log_weights, log_cdf(side)) for side in (z, -z)))
+def score_of_sums(below: Tensor, above: Tensor) -> Tensor:
+    """From both tails as `log_sum` gives them."""
+    z = score_of_tails(below, above)
     return torch.where(z.abs() > 0.1 * _FAR, z.detach() * math.inf, z)
+
+
+def mixed_score(log_weights: Tensor, z: Tensor) -> Tensor:
+    z = z.clamp(-_FAR, _FAR)
+    return score_of_sums(*(log_sum(log_weights, log_cdf(side)) for side in (z, -z)))
 
 
 def _spread(components: Family, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -57,9 +62,9 @@ class Mixture(Continuous):
     def score(self, x: Tensor) -> Score:
         points, held, beyond = _spread(self.components, x)
         z, log_density, rough = self.components.score(points)
-        z = _score(self.log_weights, torch.where(held, z, beyond))
+        z = mixed_score(self.log_weights, torch.where(held, z, beyond))
         rough = None if rough is None else (rough & held).any(-1) & (z.abs() > _FAR_TAIL)
-        return Score(z, _log_mass(self.log_weights, held, log_density), rough)
+        return Score(z, mixed_log_mass(self.log_weights, held, log_density), rough)
 
     def inverse(self, z: Tensor) -> Tensor:
         """It lies between the least and the greatest of the components' own."""
@@ -78,5 +83,5 @@ class CountMixture(Count):
     def scores(self, x: Tensor) -> Scores:
         points, held, beyond = _spread(self.components, x)
         *limits, log_mass = self.components.scores(points)
-        low, high = (_score(self.log_weights, torch.where(held, z, beyond)) for z in limits)
-        return Scores(low, high, _log_mass(self.log_weights, held, log_mass))
+        low, high = (mixed_score(self.log_weights, torch.where(held, z, beyond)) for z in limits)
+        return Scores(low, high, mixed_log_mass(self.log_weights, held, log_mass))

@@ -23,29 +23,39 @@ from torch.distributions.utils import probs_to_logits
 
 from torchmnorm._inputs.arguments import Reader
 from torchmnorm._inputs.checks import Checks
+from torchmnorm._margins.atoms import ByLogProb, Inflated, Levels, Ranks
 from torchmnorm._margins.by_cdf import ByCdf, ByTransform, defines, has_sign, owner
 from torchmnorm._margins.catalogue import FAMILIES, LOGIT_BELOW_1, MAPS, POSITIVE, Domain
 from torchmnorm._margins.continuous import number
 from torchmnorm._margins.families import Family
 from torchmnorm._margins.maps import Inverse, Map, mapped
 from torchmnorm._margins.mixtures import CountMixture, Mixture
+from torchmnorm._margins.public import Empirical, ZeroInflated
 from torchmnorm._numerics.masks import guarded, guarded_log, may_hold
 from torchmnorm._runtime.checks import warn_of_rows
 from torchmnorm._runtime.private import is_given_logits, is_inverse
 
 _DEPENDENT = type(constraints.dependent)  # the compiler cannot trace `is_dependent`
+_SHARE = Domain(lambda x: (x >= 0) & (x <= 1), "from 0 to 1", 0.5)
 _SUPPORTED = (
-    "A margin is one of torch.distributions' Poisson, NegativeBinomial, Geometric, Binomial and "
-    "Bernoulli, one of its continuous families on the line, another continuous distribution that "
-    "has a cdf, a monotone transform of a continuous margin, or a mixture"
+    "A margin is one of torch.distributions' Poisson, NegativeBinomial, Geometric, Binomial, "
+    "Bernoulli and Categorical, one of its continuous families on the line, an Empirical, a "
+    "ZeroInflated, another count whose support says so, another continuous distribution that has a "
+    "cdf, a monotone transform of a continuous margin, or a mixture"
 )
+_OURS = (Empirical, ZeroInflated)
+_OTHERS = (TransformedDistribution, MixtureSameFamily, Categorical, *_OURS)
+
+
+def _is_count(d: Any) -> bool:
+    return owner(d, "support") is not Distribution and d.support.is_discrete
 
 
 def _kind(d: Distribution) -> type | None:
     """The class of torch's that d is followed as. A subclass with a `log_prob` of its own is
     another distribution, but Pyro's only rewrite torch's formulas."""
     for kind in type(d).__mro__:
-        if kind in FAMILIES or kind in (TransformedDistribution, MixtureSameFamily):
+        if kind in FAMILIES or kind in _OTHERS:
             definer = owner(d, "log_prob")
             same = issubclass(kind, definer) or definer.__module__ == "pyro.distributions.torch"
             has_own_cdf = kind is TransformedDistribution and owner(d, "cdf") is not kind
@@ -63,7 +73,7 @@ def _obstacle_in_transforms(d: Any) -> str | None:
         if not has_sign(t):
             return f"{type(t).__name__} is not monotone, or has no sign"
     obstacle = _obstacle(d.base_dist)
-    if obstacle is None and d.base_dist.support.is_discrete:
+    if obstacle is None and (_is_count(d.base_dist) or _kind(d.base_dist) in _OURS):
         return f"its base {type(d.base_dist).__name__} is discrete"
     return obstacle
 
@@ -76,11 +86,17 @@ def _obstacle(d: Any) -> str | None:
     if kind is TransformedDistribution:
         return _obstacle_in_transforms(d)
     if kind is MixtureSameFamily:
-        return _obstacle(d.component_distribution)
+        part = d.component_distribution
+        return f"it mixes {type(part).__name__}" if _kind(part) in _OURS else _obstacle(part)
+    if kind is ZeroInflated:
+        return _obstacle(d.base)
+    if kind is None and _is_count(d):
+        least = getattr(d.support, "lower_bound", 0)
+        if not isinstance(least, Tensor) and least < 0:
+            return f"{name} counts from below 0"
+        return f"{name} has no log_prob" if owner(d, "log_prob") is Distribution else None
     if kind is None and not defines(d, "cdf"):
         return f"{name} has no cdf"
-    if kind is None and d.support.is_discrete:
-        return f"{name} is discrete"
     parent = owner(d, "cdf")
     if kind is None and parent in FAMILIES:
         problem = f"{name} has its own log_prob and the cdf of {parent.__name__}"
@@ -88,12 +104,21 @@ def _obstacle(d: Any) -> str | None:
     return None
 
 
-def check_margins(margins: Any, m: int) -> tuple[Distribution, ...]:
-    """Raises unless these are m distributions of one number each, of kinds that can serve."""
+def check_margins(margins: Any, m: int) -> tuple[Distribution, ...] | Distribution:
+    """Raises unless these are distributions for m numbers, of kinds that can serve."""
+    if isinstance(margins, Distribution):
+        if obstacle := _obstacle(margins):
+            raise TypeError(f"margins is {type(margins).__name__}: {obstacle}. {_SUPPORTED}")
+        if margins.batch_shape[-1:] not in ((), (1,), (m,)):
+            raise ValueError(
+                f"the last batch axis of margins must have {m} entries, one for each component of "
+                f"correlation, and its batch shape is {tuple(margins.batch_shape)}"
+            )
+        return margins
     if not isinstance(margins, (list, tuple)):
         raise TypeError(
-            f"margins must be a list of {m} torch distributions, one for each component, and is "
-            f"{type(margins).__name__}"
+            f"margins must be a torch distribution or a list of {m}, one for each component, and "
+            f"is {type(margins).__name__}"
         )
     if len(margins) != m:
         raise ValueError(
@@ -114,7 +139,7 @@ class _Reading(NamedTuple):
     checks: Checks
     name: str
     faults: list[Tensor]
-    component_axes: int = 0  # one for each mixture that this is inside
+    component_axes: int = 0  # one for each mixture that this is inside, and for a whole series
 
     def require(self, invalid: Tensor, problem: str) -> None:
         for _ in range(min(self.component_axes, invalid.ndim)):
@@ -189,7 +214,7 @@ class _Reading(NamedTuple):
                 self.require(self.reader.tensor(key, invalid) > 0, f"{key} breaks its constraint")
                 one, d = value.new_ones(()), copy.copy(d)
                 setattr(d, key, torch.where(invalid, one.where(rule.check(one), 0.5), value))
-        return ByCdf(d, self.reader, self.name)
+        return (ByLogProb if _is_count(d) else ByCdf)(d, self.reader, self.name)
 
     def family(self, d: Any) -> Family:
         kind = _kind(d)
@@ -199,16 +224,31 @@ class _Reading(NamedTuple):
             return self.transformed(d)
         if kind is MixtureSameFamily:
             return self.mixture(d)
+        if kind is Categorical:
+            inner = self._replace(component_axes=self.component_axes + 1)
+            return Levels(inner.parameter(d, "logits", LOGIT_BELOW_1))
+        if kind is Empirical:
+            return Ranks(*(self.reader.settle(self.tensor(d, key)) for key in ("ordered", "count")))
+        if kind is ZeroInflated:
+            return Inflated(self.named(d.base), self.parameter(d, "gate", _SHARE))
         return FAMILIES[kind](functools.partial(self.parameter, d))
+
+    def named(self, d: Distribution) -> Family:
+        family = self.family(d)
+        family.name, family.is_whole = self.name, self.component_axes > 0
+        return family
 
 
 def read_margins(
-    reader: Reader, margins: Sequence[Distribution], checks: Checks
+    reader: Reader, margins: Sequence[Distribution] | Distribution, checks: Checks
 ) -> tuple[list[Family], Tensor | None]:
     """The families, and the rows with an invalid parameter if there may be any."""
-    families: list[Family] = []
     faults: list[Tensor] = []
-    for i, d in enumerate(margins):
-        families.append(_Reading(reader, checks, f"margins[{i}]", faults).family(d))
-        families[-1].name = f"margins[{i}]"
+    if isinstance(margins, Distribution):
+        families = [_Reading(reader, checks, "margins", faults, 1).named(margins)]
+    else:
+        families = [
+            _Reading(reader, checks, f"margins[{i}]", faults).named(d)
+            for i, d in enumerate(margins)
+        ]
     return families, functools.reduce(torch.logical_or, faults) if faults else None

@@ -234,6 +234,13 @@ def copula(c):
     return d.log_prob(torch.where(every(8, c.x, 1), NAN, c.x.detach().abs().round()))
 
 
+@call(integrates=True, most=4)
+def student_copula_of_a_series(c):
+    margin = laws.Laplace(c.mean, 1.0)
+    d = tm.StudentCopula(7.5, c.correlation, margin, validate_args=c.validate)
+    return d.censored_log_prob(*censored(c.x))
+
+
 @call(integrates=True)
 def probit_loss(c):
     return tm.nn.MultivariateProbitLoss("none", validate=c.validate)(c.mean, c.sigma, labels(c.x))

@@ -11,12 +11,18 @@ constexpr int kMostNodes = kMaxPanels * kTerms;
 struct Panel {
   double low, width;
   int size;
-  bool inside;  // whether it lies within the step's limits
+  bool inside;       // whether it lies within the step's limits
+  bool cut = false;  // whether a probe makes the derivatives jump at its lower end
 };
 
 // The parent's nodes that matter to one vector of nodes.
 struct Band {
   int begin, end;
+};
+
+// Where a probe's chance, given this state, rises from 0 to 1, and over what scale.
+struct Edge {
+  double place, sd;
 };
 
 struct Message {
@@ -25,6 +31,7 @@ struct Message {
   int size = 0;
   List<Panel> panels;
   List<Band> bands;
+  List<Edge> edges;
   Buffer<double> x{kMostNodes}, rule{kMostNodes};  // `rule` holds Lobatto's weights
   Buffer<double> ahead{kMostNodes};                // the log density before this step's limits
   Buffer<double> value{kMostNodes};                // and after them, less its largest
@@ -69,6 +76,11 @@ struct Message {
       curves.push({series, slope, slope.derivative()});
     }
   }
+};
+
+// The derivative of a log density at a point, and minus the second one.
+struct Shape {
+  double slope, curvature;
 };
 
 // y = slope x + N(0, jump).

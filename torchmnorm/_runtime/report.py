@@ -29,7 +29,8 @@ SWAPPED = "lower is above upper in row {row}; are the two swapped?"
 
 FAULTS = {
     Fault.SINGULAR: "{sigma} is singular in row {row}, so there is no density{rounding}. Drop the "
-    "redundant components, or use torchmnorm.add_jitter",
+    "redundant components, or use torchmnorm.add_jitter. dmnorm and MultivariateNormalBox take "
+    "allow_singular=True",
     Fault.SIGMA_NOT_FINITE: "{sigma} has a NaN or infinite entry in row {row}; in training, an "
     "earlier step may have diverged",
     Fault.ASYMMETRIC: "{sigma} is not symmetric in row {row}{detail}",
@@ -48,9 +49,10 @@ FAULTS = {
     "limits, so the gradient does not exist{rounding}",
     Fault.TOO_MANY_COMPONENTS: f"method Gassmann takes at most {MAX_QUADRATURE} bounded "
     "components, and row {row} has more; use method='auto' or 'ghk'",
-    Fault.EMPTY_BOX: "the box between lower and upper has no probability in row {row}",
+    Fault.EMPTY_BOX: "the region between lower and upper is empty, or has no probability in "
+    "row {row}",
     Fault.HOPELESS: "exact sampling is hopeless in row {row}: fewer than 1 proposal in 100,000 "
-    "would be accepted. Use fewer components, or a Markov chain",
+    "would be accepted. Use sample_chain, which draws by a Markov chain",
     Fault.NEGATIVE_DIAGONAL: "{sigma} has a negative variance in row {row}: no entry of cov_diag, "
     "or of the variance of another term, may be below 0",
     Fault.TOO_LARGE_FOR_DENSE: "row {row} needs {sigma} written out, and has too many bounded "
@@ -89,7 +91,8 @@ _DOUBTS = {
     Doubt.SLOW_CHAINS: "the gradient of rsample is biased in {share} draws, since the "
     "covariance is nearly singular in their bounded components. Add a multiple of the identity",
     Doubt.FILTER_UNSETTLED: "the filter of a Markov covariance missed its tolerance in {rows}. "
-    "Their limits are a million sds out, or a LowRank dwarfs the other terms: add a Diagonal",
+    "Either their limits are a million sds out, or a LowRank or the limits dwarf an innovation; "
+    "for the latter, add a Diagonal",
 }
 
 

@@ -179,6 +179,10 @@ class Structure:
         far a tangent of the packed form moves that component, in those sds."""
         raise NotImplementedError
 
+    def dependent(self) -> Tensor | None:
+        """Which matrices have derivatives in their packed form alone, and not written out."""
+        return None
+
     def options(self, method: BoxMethod, packed: Tensor) -> Options:
         return method._encode(drawn_size(packed.shape[-1]))
 
@@ -376,9 +380,13 @@ class Structure:
         """`general(self, mean, labels)`, the loss of 0/1 labels, if there is a quicker way."""
         return None
 
-    def contrasts(self, chosen: Tensor) -> Structure:
-        """The covariance of X[j] - X[chosen]. A contrast that is 0 may get any variance."""
-        return self.dense().contrasts(chosen)
+    def contrasts(self, ranking: Tensor, above: Tensor) -> Structure:
+        """The covariance of X[j] - X[above[j]]. A contrast that is 0 may get any variance.
+
+        `ranking` is `(..., r)`, padded with -1. `above` is `(..., size)`, or `(..., 1)` if all are
+        the same. Each entry is ranked, or is j itself.
+        """
+        return self.dense().contrasts(ranking, above)
 
     def same_components(self) -> Tensor | None:
         """Whether X[i] = X[j], for each pair. None if that holds for i = j alone."""
@@ -392,6 +400,10 @@ class Structure:
     def correlate(self, noise: Tensor) -> Tensor:
         """Draws with mean 0, from standard normal `noise` of shape `(..., noise_size)`."""
         return self.dense().correlate(noise)
+
+    def times_root(self, linear: Tensor) -> Tensor:
+        """A R, where R R' is the matrix and R has any number of columns. A is finite."""
+        return self.dense().times_root(linear)
 
     def cholesky(self, purpose: str) -> Tensor:
         """The lower Cholesky factor. A singular matrix is a bad row, which has no `purpose`."""

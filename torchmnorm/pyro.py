@@ -40,9 +40,9 @@ class StudentCopula(torchmnorm.StudentCopula, TorchDistributionMixin):
     """`torchmnorm.StudentCopula`, for Pyro."""
 
 
-class Empirical(torchmnorm.Empirical, TorchDistributionMixin):
+class Empirical(torchmnorm.Empirical, TorchDistributionMixin):  # type: ignore[misc]
     """`torchmnorm.Empirical`, for Pyro."""
 
 
-class ZeroInflated(torchmnorm.ZeroInflated, TorchDistributionMixin):
+class ZeroInflated(torchmnorm.ZeroInflated, TorchDistributionMixin):  # type: ignore[misc]
     """`torchmnorm.ZeroInflated`, for Pyro."""

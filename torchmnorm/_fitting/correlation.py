@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,8 +35,8 @@ def estimate_correlation(lower: Tensor, upper: Tensor) -> Tensor:
     for _ in range(_STEPS):
         # The values would cost nearly as much again.
         box = BoxProbability(*Dense.unpack(sigma[None])._box_fields(request), lower, upper, None)
-        slope = box.vjp((), [lower.new_ones(n)], ["sigma"])["sigma"][0]
-        step = _scaled(n * sigma + 2 * sigma @ slope @ sigma) - sigma
+        slopes: Any = box.vjp((), [lower.new_ones(n)], ["sigma"])
+        step = _scaled(n * sigma + 2 * sigma @ slopes["sigma"][0] @ sigma) - sigma
         if step.abs().max() < _SETTLED / n**0.5:
             return sigma + step
         is_safe = torch.linalg.cholesky_ex(sigma + 2 * _LONGER * step)[1] == 0

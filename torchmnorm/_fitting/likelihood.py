@@ -121,10 +121,10 @@ class Likelihood:
         )
 
 
-def _gradient(value: Tensor, inputs: list[Tensor], **options: bool) -> tuple[Tensor, ...]:
+def _gradient(value: Tensor, inputs: list[Tensor], **options: Any) -> tuple[Tensor, ...]:
     if not value.requires_grad:
         return tuple(torch.zeros_like(x) for x in inputs)
-    return torch.autograd.grad(value, inputs, materialize_grads=True, **options)  # type: ignore[arg-type]
+    return torch.autograd.grad(value, inputs, materialize_grads=True, **options)
 
 
 class Inverse(NamedTuple):

@@ -209,7 +209,7 @@ class NormalPosterior(Given):
             draws = form.posterior_draws(lower, upper, mean, self.request, count)
             if draws is None:
                 draws = Truncated(rest, lower, upper, self.request.method).detached_draw(
-                    (count,), rows
+                    exact, (count,), rows
                 )
             return (draws + flag).movedim(0, -2)
 

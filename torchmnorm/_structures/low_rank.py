@@ -237,7 +237,7 @@ class Factored(Compact):
         centre = apply_matrix(factor.mT, pull).where(log_p.isfinite()[..., None], torch.nan)
         spread = torch.eye(self.rank) + factor.mT @ slopes["factor"]
         spread = spread - centre[..., :, None] * centre[..., None, :]
-        noise = UNPACK[KINDS["DIAGONAL"]](diag[..., None])
+        noise: Any = UNPACK[KINDS["DIAGONAL"]](diag[..., None])
 
         def log_likelihood(z: Tensor) -> Tensor:
             return noise.box(lower, upper, mean + apply_matrix(factor, z), BoxRequest(AUTO))[0]

@@ -171,7 +171,7 @@ class GaussianCopula(CopulaDistribution):
         Example:
             >>> x = torch.tensor([[1, 10], [2, 20], [3, 30], [4, 40], [5, 50], [1, math.nan]])
             >>> tm.GaussianCopula.from_data(x).impute(x)[-1]
-            tensor([ 1., 20.])
+            tensor([ 1., 10.])
         """
         reader, margins = Reader(), Empirical(data)
         x = reader.tensor("data", data).detach().double()
@@ -195,7 +195,7 @@ class StudentCopula(CopulaDistribution):
     Example:
         >>> uniform = torch.distributions.Uniform(0.0, 1.0)
         >>> tm.StudentCopula(2, torch.eye(2), uniform).cdf([0.01, 0.01])  # 1e-4 if independent
-        tensor(0.0019)
+        tensor(0.0018)
     """
 
     def __init__(

@@ -151,6 +151,17 @@ def test_the_chain_of_several_factors_against_exact_draws():
     close(found.T.corrcoef(), exact.T.corrcoef(), 0.08)
 
 
+def test_a_chain_takes_over_where_rejection_gives_up(monkeypatch):
+    def give_up(*arguments):
+        raise RuntimeError
+
+    monkeypatch.setattr("torchmnorm._models.truncated.draws.sample", give_up)
+    loadings = randn(5, 1)
+    d = tm.MultivariateNormalBox(0, tm.LowRank(loadings, 1.0).dense())
+    draws = d.posterior(LOWER, UPPER).sample([4000])
+    agree(draws.mean(0), draws.var(0), *one_factor(LOWER, UPPER, loadings, 1.0)[:2], (0.07, 0.12))
+
+
 def test_many_rows_go_by_pieces():
     x = randn(1500, 30).where(torch.rand(1500, 30) < 0.7, NAN)
     d = tm.MultivariateNormalBox(0, covariance(30))

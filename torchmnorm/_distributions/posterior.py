@@ -84,12 +84,12 @@ class Posterior(Stored):
         return Effects(*[self._prior._expanded(reader, x, axes) for x in found])
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Independent draws of whole rows, ``(*sample_shape, ..., m)``, without gradients.
+        """Draws of whole rows, ``(*sample_shape, ..., m)``, without gradients.
 
-        They are exact, but for two cases. With censored entries, the factors of a `LowRank` of over
-        32 components come from a chain that runs until its own check finds it mixed. Student's t
-        draws its scale from a density that is interpolated on a grid. A sampler that cannot finish
-        raises ``RuntimeError``.
+        They are exact and independent, but for three cases. With censored entries, the factors of a
+        `LowRank` of over 32 components come from chains that run until a check finds them mixed.
+        Where exact rejection gives up, the draws are those of `sample_chain`, which warns if it
+        mixes slowly. Student's t draws its scale from a density that is interpolated on a grid.
         """
         with torch.no_grad():
             reader, model = self._read()

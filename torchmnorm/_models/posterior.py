@@ -12,6 +12,8 @@ from torchmnorm._inputs.arguments import Reader, broadcast_batches
 from torchmnorm._models.base import Model
 from torchmnorm._models.normal import Normal, split_censored
 from torchmnorm._models.truncated.model import Truncated
+from torchmnorm._models.truncated.polytope import InBox
+from torchmnorm._models.truncated.whitened import WARMUP
 from torchmnorm._numerics.masks import finite_part, guarded, may_hold, with_nan
 from torchmnorm._ops.box.moments import row_slopes
 from torchmnorm._ops.box.probability import RULE
@@ -22,6 +24,7 @@ from torchmnorm._structures import BoxRequest, Structure, joined
 
 _NARROW = 1e-3  # in sds: the density is level across such an interval, and its gradients cancel
 _FAR = -25.0  # below this log P, quadrature is good to 1e-5, which a variance would magnify
+_THIN = 5  # steps of a chain between two draws, since each is to stand alone
 _CANCELS = 1e-9  # a variance below this share of the second moment has few digits left
 
 
@@ -208,9 +211,11 @@ class NormalPosterior(Given):
             flag = self.possible(form.box(lower, upper, mean, self.request)[0])[..., None]
             draws = form.posterior_draws(lower, upper, mean, self.request, count)
             if draws is None:
-                draws = Truncated(rest, lower, upper, self.request.method).detached_draw(
-                    exact, (count,), rows
-                )
+                confined = InBox(rest, lower, upper, self.request.method)
+                try:
+                    draws = confined.detached_draw(exact, (count,), rows)
+                except RuntimeError:  # rejection has given up
+                    draws = confined.chain(exact, (count,), rows, WARMUP, _THIN)
             return (draws + flag).movedim(0, -2)
 
         every = self.prior.full_loc().expand(*batch, self.size)

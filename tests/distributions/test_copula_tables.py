@@ -280,6 +280,8 @@ def test_a_frame_with_gaps(df):
         assert (filled[:, None] == numbers).any(1).all()
     with pytest.raises(ValueError, match=r"\[..., 2\] is outside the support .* row 3"):
         d.impute(frame().fillna({"n": 5}))
+    with pytest.raises(TypeError, match=r"columns \['town'\]"):
+        tm.Empirical(frame().assign(town=list("abcd")))
     with pytest.raises(ValueError, match="column 'n' of data has no values"):
         tm.Empirical(frame().assign(n=NAN))
     assert tm.GaussianCopula(torch.eye(2), D.Normal(0, 1)).impute([0.1, NAN])[0].item() == 0.1

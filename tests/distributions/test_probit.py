@@ -61,6 +61,12 @@ def test_gradients_for_thresholds_and_compiling():
     close(torch.compile(members, backend="aot_eager", fullgraph=True)(*inputs), members(*inputs))
 
 
+def test_thresholds_in_a_matrix_are_padded_with_infinity():
+    padded = tensor([[0.2, INF, INF], CUTS[1], [-0.5, 0.5, INF]])
+    loc, sigma = randn(3), covariance(3)
+    close(*(tm.MultivariateProbit(loc, sigma, cuts).mean for cuts in (padded, CUTS)))
+
+
 def test_bad_input():
     for cuts in ([1, 0], [NAN], [[0], [INF]], [-INF, 0], [0, INF, 1], [0, 0]):
         with pytest.raises(ValueError, match="thresholds of outcome"):

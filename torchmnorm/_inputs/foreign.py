@@ -93,6 +93,12 @@ def from_foreign(name: str, value: Any) -> Tensor:
         raise ValueError(f"{name} is not rectangular: {error}") from None
     if array.dtype.kind not in _REAL_KINDS:
         seen = f"{type(value).__name__} of {array.dtype}" if array.ndim else repr(value)
+        if array.ndim == 2 and (dtypes := _pandas_dtypes(value)):
+            numeric = [
+                _has_named_levels(t) or getattr(t, "kind", "") in _REAL_KINDS for t in dtypes
+            ]
+            names = [key for key, fits in zip(value.columns, numeric, strict=True) if not fits]
+            seen += f". Make the columns {names} numeric, or ordered and categorical"
         raise TypeError(f"{name} must hold real numbers, and is {seen}")
     return torch.from_numpy(np.array(array, np.float64, order="C"))
 

@@ -12,8 +12,8 @@ constexpr Convergence kEpConvergence{2e-5, 200}, kAutoConvergence{2e-5, 15};
 constexpr Convergence kPairedConvergence{1e-10, 200};
 
 // The largest bound at which "auto" keeps EP's estimate. Measured on the rows behind that bound
-// (see ep/tuning.h): 99 in 100 errors kept are below 3e-3 for CDFs, and 2e-3 for other boxes.
-inline double ep_allowance(int64_t size) { return 2e-3 + 2e-4 * double(min<int64_t>(size, 100)); }
+// (see ep/tuning.h): the worst error kept is 2e-3 for labels and cells, and 3.4e-3 for CDFs.
+inline double ep_allowance(int64_t size) { return 2.5e-3 + 2.5e-4 * double(min<int64_t>(size, 100)); }
 
 // The gradient for a correlation r has about the value's error over 1 - |r|, so below this gap the
 // allowance shrinks with it. One of such a pair also has the other's exponential tail, where EP's
@@ -25,7 +25,7 @@ constexpr double kClosePair = 1e-2, kHiddenByClosePair = 1e-6;
 constexpr double kLeastScaling = 0.25;
 // Second derivatives that gain from care keep EP up to this share of the allowance. On the rows of
 // oracles/panels.py that took the worst error from 3.2% to 1.7%. Larger rows did not need it.
-constexpr double kCarefulAllowance = 0.5;
+constexpr double kCarefulAllowance = 0.4;
 constexpr int64_t kMostWithCarefulAllowance = 32;
 
 // The least error of an estimate that rests on a few draws: see ghk/tuning.h. A better estimate is
@@ -33,7 +33,7 @@ constexpr int64_t kMostWithCarefulAllowance = 32;
 constexpr double kErrorOfFewDraws = 0.2;
 
 // EP's gradient is then in doubt above so many allowances, and this share of log P. By hand.
-constexpr double kAllowancesForGradient = 10, kRoundOffShare = 1e-6;
+constexpr double kAllowancesForGradient = 8, kRoundOffShare = 1e-6;
 
 // A closed-form gradient is in doubt above this sd, relative to its largest entry or 1: the error
 // that the manual allows.

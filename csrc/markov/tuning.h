@@ -1,4 +1,4 @@
-// The tuned numbers of the filter. tools/check_markov.py measures what they give.
+// The tuned numbers of the filter. benchmarks/features/markov.py measures what they give.
 #pragma once
 
 #include <stdint.h>
@@ -18,7 +18,7 @@ constexpr Effort kUsual{6.0, 1.45, 5, 28};
 // To round-off, for derivatives that are small differences of large terms.
 constexpr Effort kUtmost{8.4, 2.0, 8, 38};
 
-// The error that is reported for each step: twice the largest that the tool finds.
+// The error that is reported for each step: twice the largest on 5,000 hard rows.
 constexpr double kErrorPerStep = 1e-8;
 
 // A step is interpolated if its window spans more of its shortest scale, which then costs no more,
@@ -28,6 +28,12 @@ constexpr int kMaxRuleNodes = 4096;
 // The interpolant of a step's log density: the size of its last coefficients, and its panels.
 constexpr double kInterpolationTolerance = 3e-11;
 constexpr int kMaxPanels = 512;
+
+// Leaving out noise of this share of the jumps changes log P by about as much.
+constexpr double kLostNoise = 1e-10;
+// A jump beside a hard limit, over that limit's square. Round-off in the nodes spoils 1e-6 of the
+// gradient at the first number, and 1e-4 at the second.
+constexpr double kLostJump = 1e-20, kCoarseJump = 1e-24;
 
 // Nodes with less posterior weight add nothing to a gradient.
 constexpr double kLeastWeight = 1e-20;
@@ -39,11 +45,12 @@ constexpr double kDelicateShare = 1e-2;
 // beside log P, while the exponents, and so the gradients, have a round-off of 1e-16 log P.
 constexpr double kDeepestValue = -1e12, kDeepestGradient = -1e9;
 
-// Nodes on the tape, at 24 bytes each. A longer row is filtered twice, from checkpoints.
+// Nodes on the tape, at 16 bytes each. A longer row is filtered twice, from checkpoints.
 constexpr int64_t kTapeNodes = 1 << 19;
 
-// The factor's lattice: how far below the peak it ends, in log, and its most nodes and values.
-constexpr double kLatticeDepth = 19;
+// The factor's lattice: how far below the peak it ends, in log; its error; and its most nodes and
+// values.
+constexpr double kLatticeDepth = 19, kLatticeTolerance = 1e-7;
 constexpr int64_t kMaxLatticeNodes = 4096, kMaxLatticeValues = 1 << 25;
 
 }  // namespace tmn::TMN_TARGET::markov

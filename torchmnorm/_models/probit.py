@@ -12,6 +12,7 @@ from torchmnorm._inputs.arguments import PER_COMPONENT, Reader, broadcast_batche
 from torchmnorm._inputs.checks import Checks
 from torchmnorm._methods import AUTO, BoxMethod
 from torchmnorm._numerics.masks import finite_part, guarded_exp, with_nan
+from torchmnorm._ops.labels.levels import IMPOSSIBLE
 from torchmnorm._ops.labels.limits import LabelLimits
 from torchmnorm._runtime.rows import TRUSTED
 from torchmnorm._structures import BoxRequest, Structure, read_matrix
@@ -21,6 +22,14 @@ from torchmnorm._structures.dense import Dense
 def nan_where_invalid(matrix: Structure, mean: Tensor | None) -> Tensor:
     """0 in each row whose mean and matrix are valid. Another raises, or has NaN."""
     return matrix.box(None, None, mean, BoxRequest(AUTO))[0].detach()
+
+
+def marginal_levels(matrix: Structure, mean: Tensor, edges: Tensor) -> Tensor:
+    """The probabilities `(..., m, levels)` with nothing known, each from a normal of its own."""
+    mean = (mean.double() + nan_where_invalid(matrix, mean)[..., None])[..., None, None]
+    outcomes = Dense(matrix.variances()[..., None, None, None], TRUSTED, matrix.checks)
+    limits = edges[:, :-1, None], edges[:, 1:, None]
+    return outcomes.box(*limits, mean, BoxRequest(AUTO, log=False))[0]
 
 
 def padded_thresholds(first: Tensor, log_gaps: Tensor, n_levels: tuple[int, ...]) -> Tensor:
@@ -58,6 +67,11 @@ class Probit:
         broadcast_batches(shapes)
         self.mean, self.matrix, self.method = reader.settle(mean), matrix.settled(reader), method
 
+    def ignore(self, index: int | None) -> None:
+        """Labels with this value are missing."""
+        if index is not None and self.labels is not None:
+            self.labels = torch.where(self.labels == index, math.nan, self.labels)
+
     def set_thresholds(self, first: Tensor, log_gaps: Tensor, n_levels: tuple[int, ...]) -> None:
         m = self.matrix.size
         if len(n_levels) != m:
@@ -93,16 +107,13 @@ class Probit:
         """The probabilities `(..., m, levels)` of the levels that lie between these `edges`."""
         matrix, mean = self.matrix, self.mean.double()
         if self.labels is None:
-            # With nothing known, each outcome is a normal of one component.
-            mean = (mean + nan_where_invalid(matrix, self.mean)[..., None])[..., None, None]
-            outcomes = Dense(matrix.variances()[..., None, None, None], TRUSTED, matrix.checks)
-            limits = edges[:, :-1, None], edges[:, 1:, None]
-            return outcomes.box(*limits, mean, BoxRequest(AUTO, log=False))[0]
+            return marginal_levels(matrix, self.mean, edges)
         lower, upper = LabelLimits(self.labels, self.edges, matrix.checks.validate).call()
         if causal:
             queries = zip(edges[:, :-1].unbind(1), edges[:, 1:].unbind(1), strict=True)
             request = BoxRequest(self.method)
             logs = [matrix.causal((lower, upper, mean, *level), request) for level in queries]
+            matrix.checks.require(~logs[0].isnan().any(-1), IMPOSSIBLE)
             return guarded_exp(torch.stack(logs, -1), matrix.checks)
         found = matrix.level_probabilities(lower, upper, mean, edges, self.method)
         labels = self.labels[..., None]

@@ -29,7 +29,8 @@ SWAPPED = "lower is above upper in row {row}; are the two swapped?"
 
 FAULTS = {
     Fault.SINGULAR: "{sigma} is singular in row {row}, so there is no density{rounding}. Drop the "
-    "redundant components, or use torchmnorm.add_jitter",
+    "redundant components, or use torchmnorm.add_jitter. dmnorm and MultivariateNormalBox take "
+    "allow_singular=True",
     Fault.SIGMA_NOT_FINITE: "{sigma} has a NaN or infinite entry in row {row}; in training, an "
     "earlier step may have diverged",
     Fault.ASYMMETRIC: "{sigma} is not symmetric in row {row}{detail}",
@@ -48,11 +49,12 @@ FAULTS = {
     "limits, so the gradient does not exist{rounding}",
     Fault.TOO_MANY_COMPONENTS: f"method Gassmann takes at most {MAX_QUADRATURE} bounded "
     "components, and row {row} has more; use method='auto' or 'ghk'",
-    Fault.EMPTY_BOX: "the box between lower and upper has no probability in row {row}",
+    Fault.EMPTY_BOX: "the region between lower and upper is empty, or has no probability in "
+    "row {row}",
     Fault.HOPELESS: "exact sampling is hopeless in row {row}: fewer than 1 proposal in 100,000 "
-    "would be accepted. Use fewer components, or a Markov chain",
-    Fault.NEGATIVE_DIAGONAL: "{sigma} has a negative variance in row {row}: cov_diag must be "
-    "positive, and no other variance may be below 0",
+    "would be accepted. Use sample_chain, which draws by a Markov chain",
+    Fault.NEGATIVE_DIAGONAL: "{sigma} has a negative variance in row {row}: no entry of cov_diag, "
+    "or of the variance of another term, may be below 0",
     Fault.TOO_LARGE_FOR_DENSE: "row {row} needs {sigma} written out, and has too many bounded "
     "components for that or for the given points; add a Diagonal to it, or leave points out",
     Fault.DF_NOT_POSITIVE: "df must be above 0, and is not in row {row}; for the normal use inf",
@@ -85,11 +87,12 @@ _DOUBTS = {
     "be off by 0.01 or more. Give the loss method=GHK(rtol=1e-3), which draws until it is sure",
     Doubt.INACCURATE_MOMENTS: "the truncated moments or their gradients are less accurate than "
     "usual in {rows}. If the covariance is nearly singular, add a multiple of the identity; above "
-    "five bounded components, method=GHK(n_sim=2**18) takes more draws",
+    "five bounded components, method=GHK(n_sim=2**22) takes more draws",
     Doubt.SLOW_CHAINS: "the gradient of rsample is biased in {share} draws, since the "
     "covariance is nearly singular in their bounded components. Add a multiple of the identity",
     Doubt.FILTER_UNSETTLED: "the filter of a Markov covariance missed its tolerance in {rows}. "
-    "Their limits are a million sds out, or a LowRank dwarfs the other terms: add a Diagonal",
+    "Either their limits are a million sds out, or a LowRank or the limits dwarf an innovation; "
+    "for the latter, add a Diagonal",
 }
 
 

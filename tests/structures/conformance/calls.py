@@ -187,6 +187,12 @@ def normal_with_marginals(c):
     return d.log_prob(c.x) + d.censored_log_prob(*censored(c.x))
 
 
+@call(*ANY_FORM, integrates=True, most=4)
+def normal_posterior(c):
+    post = c.normal().posterior(*censored(c.x))
+    return post.mean, post.variance
+
+
 @call(*ANY_FORM, draws=True)
 def normal_rsample(c):
     return (c.normal().rsample() + c.x,)
@@ -231,6 +237,12 @@ def copula(c):
 @call(integrates=True)
 def probit_loss(c):
     return tm.nn.MultivariateProbitLoss("none", validate=c.validate)(c.mean, c.sigma, labels(c.x))
+
+
+@call(integrates=True, most=7)
+def probit_distribution(c):
+    d = tm.MultivariateProbit(c.mean + c.x, c.sigma, [0, 0.5], validate_args=c.validate)
+    return d.log_prob(labels(c.x) + (c.x > 0.5))[..., None], d.mean, d.variance
 
 
 @call(integrates=True, predicts=True, most=7)

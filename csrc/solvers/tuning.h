@@ -18,7 +18,7 @@ inline double ep_allowance(int64_t size) { return 2.5e-3 + 2.5e-4 * double(min<i
 // The gradient for a correlation r has about the value's error over 1 - |r|, so below this gap the
 // allowance shrinks with it. One of such a pair also has the other's exponential tail, where EP's
 // normal one hides a mass of up to the second number. Both from the rows of tools/search_wild.py.
-constexpr double kClosePair = 1e-2, kHiddenByClosePair = 1e-6;
+constexpr double kClosePair = 1e-2, kHiddenByClosePair = 1e-5;
 
 // A direction scales sigma if the squared sum of its eigenvalues is this share of the sum of their
 // squares: 1 or more for a variance, and near 0 for a loading. By hand.

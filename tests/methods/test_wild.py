@@ -115,7 +115,12 @@ def test_the_bound_covers_the_round_off_of_a_nearly_singular_tail(seed):
 
 @pytest.mark.parametrize(
     ("m", "seeds"),
-    [(6, [5667, 6380, 50310, 62760]), (7, [4118]), (8, [6042, 50456, 50800]), (10, [1718, 50782])],
+    [
+        (6, [5667, 6380, 50310, 62760, 70703]),
+        (7, [4118]),
+        (8, [6042, 50456, 50800]),
+        (10, [1718, 50782]),
+    ],
 )
 def test_tails_with_thin_layers_or_released_sites_are_consistent(m, seeds):
     assert list(search_wild.search(seeds, m)) == []

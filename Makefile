@@ -76,6 +76,9 @@ examples: build .venv/.notebooks
 	$(PYTHON) examples/discoveries.py
 	$(PYTHON) examples/sequence_labels.py
 	$(PYTHON) examples/boundaries.py
+	$(PYTHON) examples/tooth_growth.py
+	$(PYTHON) examples/bake_off.py
+	$(PYTHON) examples/expected_improvement.py
 
 notebooks: build .venv/.notebooks
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute --inplace \

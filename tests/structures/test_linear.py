@@ -9,6 +9,8 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.autograd.functional import hessian, jacobian
 
 import torchmnorm as tm
+from examples.expected_improvement import log_qei
+from examples.tooth_growth import HYPOTHESES, bayes_factor
 from oracles.polytopes import all_pairs, log_polygon, ordered_table
 from tests.helpers import INF, NAN, close, covariance, leaves, mixed_box, randn, tensor
 
@@ -178,6 +180,15 @@ def test_named_methods():
     assert gradcheck(found, leaves(start), eps=1e-4, atol=1e-4, fast_mode=True)
     with pytest.warns(tm.AccuracyWarning):
         tm.pmnorm(0, None, None, eye(9), linear=eye(9).repeat(50, 1), method="ep")
+
+
+def test_the_examples():
+    # With equal means, the data say nothing about the order.
+    lengths = tensor([-1, 1]).expand(6, 2)
+    close(bayes_factor(lengths, HYPOTHESES["and juice is better at each dose"]), 1, 5e-3)
+    x = torch.linspace(1, 9, 4001, dtype=torch.float64)
+    exact = torch.trapezoid(1 - torch.special.ndtr(x) ** 3, x).log()
+    close(log_qei(torch.zeros(3).double(), eye(3), 1.0), exact, 1e-5)
 
 
 def test_every_way_in_agrees():

@@ -75,9 +75,9 @@ def chains(draws: int = 2000, peer_steps: int = 5000, peer_chains: int = 16) -> 
             rows[-1][2:] = f"{other:,.0f}", ratio(rate / other)
     return (
         f"Effective draws for each second of CPU time, as the median over the components, from one "
-        f"run. `sample_chain` takes {draws:,} draws with its defaults, set-up and warm-up included. "
-        f"BoTorch's `LinearEllipticalSliceSampler` takes {peer_steps:,} steps of {peer_chains} chains "
-        "from one of those draws, and its set-up is not timed.\n\n"
+        f"run. `sample_chain` takes {draws:,} draws with its defaults, set-up and warm-up "
+        f"included. BoTorch's `LinearEllipticalSliceSampler` takes {peer_steps:,} steps of "
+        f"{peer_chains} chains from one of those draws, and its set-up is not timed.\n\n"
         + table(["region", "`sample_chain`", "BoTorch", "ratio"], rows)
     )
 
@@ -94,8 +94,8 @@ def tukey(groups: int = 20, df: int = 40) -> str:
         error = (found / exact).log().abs().max()
         rows.append([f"{exact.min():.1g}", duration(seconds), f"{error:.0e}"])
     return (
-        f"All {len(linear)} p-values of Tukey's test for {groups} groups and {df} degrees of freedom, "
-        "in CPU time, against SciPy's studentized range.\n\n"
+        f"All {len(linear)} p-values of Tukey's test for {groups} groups and {df} degrees of "
+        "freedom, in CPU time, against SciPy's studentized range.\n\n"
         + table(["least p-value", "time", "worst error in log p"], rows)
     )
 

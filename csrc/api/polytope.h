@@ -16,6 +16,18 @@ struct PolytopeJob {
   double* mixing;   // (rows,): the least, over the constraints, of 1 less the autocorrelation
 };
 
+// The gradients of the sum of weights * draws, where z has a mean and a covariance of 0 and I.
+// Each is contiguous, with a block for each row, and starts at zero.
+struct PolytopeGradientJob {
+  BoxJob box;
+  const int64_t* seeds;
+  int64_t samples;
+  const double *draws, *weights;  // (rows, samples, columns)
+  double *d_lower, *d_upper, *d_mean, *d_covariance;
+  double* left;  // (rows,): the mean share of a weight that these leave out
+};
+
 TMN_KERNEL(polytope_draws, PolytopeJob);
+TMN_KERNEL(polytope_gradient, PolytopeGradientJob);
 
 }  // namespace tmn

@@ -3,6 +3,7 @@
 
 #include "polytope/chain.h"
 #include "polytope/rejection.h"
+#include "polytope/sensitivity.h"
 #include "polytope/sites.h"
 
 namespace tmn::TMN_TARGET {
@@ -10,7 +11,8 @@ namespace {
 
 using namespace polytope;
 
-Fault read_region(const BoxJob& job, int64_t index, Region& region, const Runtime& runtime) {
+Fault read_region(const BoxJob& job, int64_t index, Reduced& found, Region& region,
+                  const Runtime& runtime) {
   const Boxes& boxes = job.boxes;
   const int64_t matrix = matrix_of(boxes.sigma, index);
   Buffer<double> variances;
@@ -23,7 +25,6 @@ Fault read_region(const BoxJob& job, int64_t index, Region& region, const Runtim
     if (!is_finite(variances[i])) return kSigmaNotFinite;
   }
   if (const Fault fault = check_row(boxes, index)) return fault;
-  Reduced found;
   found.select(boxes, index, false, [&](int64_t i) { return variances[i] == 0; });
   const Row row{index, matrix, kSound, found.components, found.count, false};
   region.read_rows(job, row, runtime, Region::kEveryColumn);
@@ -31,8 +32,9 @@ Fault read_region(const BoxJob& job, int64_t index, Region& region, const Runtim
 }
 
 Fault draw_row(const PolytopeJob& job, int64_t index, const Runtime& runtime) {
+  Reduced found;
   Region region;
-  if (const Fault fault = read_region(job.box, index, region, runtime)) return fault;
+  if (const Fault fault = read_region(job.box, index, found, region, runtime)) return fault;
   const int64_t columns = region.rank;
   double *draws = job.draws + index * job.samples * columns,
          *centre = job.centres + index * columns;
@@ -64,7 +66,31 @@ Fault draw_row(const PolytopeJob& job, int64_t index, const Runtime& runtime) {
   return kSound;
 }
 
+// A bad row has NaN for draws, and its gradients stay 0.
+void differentiate_row(const PolytopeGradientJob& job, int64_t index, const Runtime& runtime) {
+  Reduced found;
+  Region region;
+  if (read_region(job.box, index, found, region, runtime)) return;
+  Sites sites(region, runtime);
+  if (sites.fit(kCentreTolerance) == Sites::kNoInterior) return;
+  const int64_t size = region.rank, m = job.box.boxes.m;
+  Sensitivity sums(region, sites.strength, job.seeds[index], runtime, job.d_mean + index * size,
+                   job.d_covariance + index * size * size);
+  for (int64_t i = index * job.samples; i < (index + 1) * job.samples; ++i) {
+    job.left[index] += sums.add(job.draws + i * size, job.weights + i * size) / double(job.samples);
+  }
+  sums.finish();
+  for (int64_t j = 0; j < region.count; ++j) {
+    job.d_lower[index * m + found.components[j]] = sums.d_low[j] * region.inverse_sd[j];
+    job.d_upper[index * m + found.components[j]] = sums.d_high[j] * region.inverse_sd[j];
+  }
+}
+
 }  // namespace
+
+void polytope_gradient(const PolytopeGradientJob& job, const Runtime& runtime) {
+  parallel(runtime, job.box.boxes.rows, [&](int64_t row) { differentiate_row(job, row, runtime); });
+}
 
 void polytope_draws(const PolytopeJob& job, const Runtime& runtime) {
   const int64_t columns = job.box.columns, length = job.samples * columns;

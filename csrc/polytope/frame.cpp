@@ -38,6 +38,16 @@ void Frame::build(const Region& region, const double* priorities, const Runtime&
   }
 }
 
+void Frame::build_on_tightest(const Region& region, const double* strengths,
+                              const Runtime& runtime) {
+  Buffer<double> priorities(region.count);
+  for (int64_t j = 0; j < region.count; ++j) {
+    const double odds = strengths[j] / (1 - strengths[j]);
+    priorities[j] = odds * odds;
+  }
+  build(region, priorities, runtime);
+}
+
 double Frame::work() const {
   const double rank = double(echelon.rank);
   return double(rows.terms.size() + 3 * echelon.coordinates.rows) + rank * (rank + kStepWork);

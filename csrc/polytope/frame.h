@@ -35,6 +35,8 @@ class Frame {
   Table edges;    // row k is the change in y that moves pivot k alone, by 1
 
   void build(const Region& region, const double* priorities, const Runtime& runtime);
+  // How much a row binds then counts for more than its angle to the others.
+  void build_on_tightest(const Region& region, const double* strengths, const Runtime& runtime);
   const double* triangle(int64_t k) const { return echelon.coordinates[echelon.pivots[k]]; }
   double work() const;  // of one draw
 

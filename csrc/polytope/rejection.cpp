@@ -43,14 +43,8 @@ Fault draw_exactly(const Region& region, const double* strengths, int64_t sample
     noise.normals(draws, samples * region.rank);
     return kSound;
   }
-  Buffer<double> priorities(region.count);
-  for (int64_t j = 0; j < region.count; ++j) {
-    // Steep enough that how much a row binds counts for more than its angle to the others.
-    const double odds = strengths[j] / (1 - strengths[j]);
-    priorities[j] = odds * odds;
-  }
   Frame frame;
-  frame.build(region, priorities, runtime);
+  frame.build_on_tightest(region, strengths, runtime);
   const int64_t rank = frame.echelon.rank;
   Problem box;
   describe_pivots(region, frame, box);

@@ -31,7 +31,7 @@ constexpr double kGoal = 6e-4, kBound = 4;
 // The goal grows with |log P| from kSharp on, to at most kSharpest times.
 constexpr double kSharp = 10, kSharpest = 7;
 // The nodes of Student's t take different points, so their errors average out.
-constexpr double kStudentSlack = 5;
+constexpr double kStudentSlack = 4;
 // Work is counted in multiply-adds for each draw. A pivot's special functions cost kStepWork.
 constexpr double kStepWork = 100, kMaxWork = 4e10, kGradientWork = 4e9;
 // The effective draws behind a gradient, and the factor for one that goes into a difference.
@@ -60,5 +60,8 @@ constexpr double kShortestPath = 0.7, kLongestPath = 1.3;
 constexpr int64_t kLeastBounces = 20000, kBouncesPerAxis = 100;
 constexpr int64_t kChains = 4, kJudgedSteps = 12;
 constexpr int64_t kMostProducts = 4096;  // rows whose products are kept: 128 MB
+// The gradient of a draw stops when this share of its cotangent is left, which bounds its bias.
+constexpr double kFinalShare = 1e-4;
+constexpr int kMostPasses = 1000;
 
 }  // namespace tmn::TMN_TARGET::polytope

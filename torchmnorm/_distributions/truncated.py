@@ -42,7 +42,7 @@ class TruncatedMultivariateNormal(BoxDistribution):
         scale_tril: The covariance's lower Cholesky factor, in its place.
         precision_matrix: Its inverse, in its place.
         linear: A matrix A, ``(..., c, m)``. The limits are then ``(..., c)``, and confine ``A X``.
-            If its rows are dependent, there is no `mode`, and `rsample` takes no gradient.
+            If its rows are dependent, there is no `mode`, and `rsample` has no gradient for it.
         method: How to compute probabilities, as for `pmnorm`. Moments that need draws take the
             ``seed`` of a `GHK`, and its ``n_sim`` if that is above 16,384.
 

@@ -10,7 +10,7 @@ from torch.autograd import gradcheck
 from torch.autograd.functional import jacobian
 
 import torchmnorm as tm
-from oracles.polytopes import all_pairs, ordered_table
+from oracles.polytopes import all_pairs, log_polygon, ordered_table
 from tests.helpers import INF, NAN, close, covariance, leaves, randn, tensor
 
 pytestmark = pytest.mark.filterwarnings("error::torchmnorm.AccuracyWarning")
@@ -116,6 +116,37 @@ def test_gradients_of_moments_with_dependent_rows():
         close(found, exact, 0.03)
 
 
+@pytest.mark.kernels
+def test_gradients_of_draws_from_a_polygon():
+    angles = tensor([0.1, 1.0, 2.2, 3.0, 4.1, 5.2])
+    linear = torch.stack([angles.cos(), angles.sin()], 1)
+    inputs = upper, loc, root = leaves(
+        1 + angles / 10, tensor([0.3, -0.2]), tensor([[1, 0], [0.4, 0.8]])
+    )
+    sigma = root @ root.T
+    # E exp(t X) = exp(t loc + t sigma t / 2) P(loc + sigma t) / P(loc)
+    t = tensor([0.3, -0.4])
+    ratio = log_polygon(upper, loc + sigma @ t, sigma, linear) - log_polygon(
+        upper, loc, sigma, linear
+    )
+    exact = torch.autograd.grad((t @ loc + t @ sigma @ t / 2 + ratio).exp(), inputs)
+    draws = Truncated(loc, root @ root.T, None, upper, linear=linear).rsample([30_000])
+    for pair in zip(torch.autograd.grad((draws @ t).exp().mean(), inputs), exact, strict=True):
+        close(*pair, 5e-3)
+
+
+def test_gradients_of_draws_from_an_order():
+    inputs, weights = leaves(randn(2, 4) / 2, covariance(4)), randn(4)
+    draws = Truncated(*inputs, 0, linear=PAIRS).rsample([10_000])
+    found = torch.autograd.grad((draws @ weights).square().mean(), inputs, create_graph=True)
+    d = Truncated(*inputs, 0, linear=STEPS)
+    exact = (weights @ d.covariance_matrix @ weights + (d.mean @ weights) ** 2).mean()
+    for pair in zip(found, torch.autograd.grad(exact, inputs), strict=True):
+        close(*pair, 0.04)
+    with pytest.raises(NotImplementedError, match="first derivatives"):
+        found[0].sum().backward()
+
+
 def test_batches_and_bad_rows():
     linear = torch.stack([PAIRS, -PAIRS, NAN * PAIRS])
     d = Truncated(randn(2, 1, 4), EYE, 0, linear=linear, validate_args=False)
@@ -135,7 +166,7 @@ def test_what_is_refused():
         Truncated(0, EYE, 0, linear=NAN * cycle)
     with pytest.raises(ValueError, match="each row of linear"):
         Truncated(0, EYE, torch.zeros(4), linear=PAIRS)
-    d = Truncated(*leaves(randn(4)), EYE, 0, linear=PAIRS)
+    d = Truncated(0, EYE, 0, linear=leaves(PAIRS)[0])
     calls = (
         d.rsample,
         lambda: d.mode,

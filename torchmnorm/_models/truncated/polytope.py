@@ -196,13 +196,13 @@ class InPolytope(Model):
         image = self._image()
         if image is not None:
             x = self._back(image, image.model.draw(reader, shape, batch))
-        elif self._is_differentiated():
+        elif needs_backward([self.linear]):
             raise NotImplementedError(
-                "rsample has gradients only if the rows of linear are independent. Drop the "
-                "redundant ones, or weigh the log_prob of sample()"
+                "rsample has a gradient for linear only if its rows are independent. Detach it, "
+                "drop the redundant rows, or weigh the log_prob of sample()"
             )
         else:
-            x = self._whitened().draws(shape, batch)
+            x = self._whitened().differentiable_draws(shape, batch)
         return self._kept_inside(x, reader.dtype)
 
     def detached_draw(self, reader: Reader, shape: Sequence[int], batch: Sequence[int]) -> Tensor:

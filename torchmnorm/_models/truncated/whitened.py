@@ -1,5 +1,4 @@
-"""A box or a polytope in terms of the standard normal z, where X = loc + L z. Nothing here takes a
-gradient."""
+"""A box or a polytope in terms of the standard normal z, where X = loc + L z for a fixed L."""
 
 from __future__ import annotations
 
@@ -12,9 +11,14 @@ from torch import Tensor
 from torchmnorm._inputs.layout import Layout
 from torchmnorm._models.normal import Normal
 from torchmnorm._models.truncated.confined import BoxFields
+from torchmnorm._numerics.masks import finite_part, with_nan
 from torchmnorm._ops.linalg.low_rank import product
 from torchmnorm._ops.linalg.products import apply_matrix
-from torchmnorm._ops.truncated.polytope import PolytopeDraws, PolytopeMoments
+from torchmnorm._ops.truncated.polytope import (
+    PolytopeDraws,
+    PolytopeMoments,
+    PolytopeReparameterize,
+)
 from torchmnorm._runtime.checks import warn_of_rows
 from torchmnorm._runtime.rows import TRUSTED
 
@@ -36,7 +40,7 @@ class Whitened:
 
     def __init__(self, normal: Normal, lower: Tensor, upper: Tensor, linear: Tensor | None) -> None:
         normal.check_loc()
-        self.checks = normal.checks
+        self.normal, self.limits, self.checks = normal, (lower, upper), normal.checks
         self.loc = normal.full_loc().detach()
         self.root = normal.matrix.cholesky("truncated distribution").detach()
         self.rows, mean = self.root, self.loc
@@ -52,7 +56,9 @@ class Whitened:
         return layout, (*boxes, TRUSTED, self.checks.validate, self.checks.names("upper"))
 
     def _point(self, z: Tensor) -> Tensor:
-        return self.loc + apply_matrix(self.root, z)
+        z, bad = finite_part(z, self.checks)
+        point = self.loc + apply_matrix(finite_part(self.root, self.checks)[0], z)
+        return with_nan(point, bad, axes=1, result_axes=1)
 
     def draws(
         self,
@@ -73,6 +79,20 @@ class Whitened:
         z, _, mixing = PolytopeDraws(*boxes, seeds, start, math.prod(shape), warmup, thin).call()
         warn_of_rows(mixing < _LEAST_MIXING, _SLOW_DRAWS)
         return self._point(z.transpose(0, 1).reshape(*shape, *batch, z.shape[-1]))
+
+    def differentiable_draws(self, shape: Sequence[int], batch: Sequence[int]) -> Tensor:
+        """The exact `draws`, with gradients for all but `linear`."""
+        (layout, boxes), m = self._boxes(batch), self.normal.size
+        seeds = torch.randint(2**62, (layout.n,), device=layout.matrices.device)
+        z = PolytopeDraws(*boxes, seeds, None, math.prod(shape), 0, 0).call()[0]
+        identity = torch.eye(m, dtype=torch.float64, device=z.device)
+        inverse = torch.linalg.solve_triangular(self.root, identity, upper=False).nan_to_num(0)
+        shift = layout.rows(apply_matrix(inverse, self.normal.full_loc()), every=True)
+        spread = product(product(inverse, self.normal.matrix.dense().matrices.double()), inverse.mT)
+        spread = spread.expand(*batch, m, m).reshape(-1, m, m)
+        lower, upper = (layout.rows(limit.double(), every=True) for limit in self.limits)
+        (z,) = PolytopeReparameterize(lower, upper, *boxes[2:], seeds, z, shift, spread).call()
+        return self._point(z.transpose(0, 1).reshape(*shape, *batch, m))
 
     def centre(self) -> Tensor:
         """A point well inside."""

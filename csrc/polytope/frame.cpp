@@ -53,14 +53,16 @@ double Frame::work() const {
   return double(rows.terms.size() + 3 * echelon.coordinates.rows) + rank * (rank + kStepWork);
 }
 
-void Frame::restore(Table& moments) const {
-  const int64_t rank = echelon.rank;
-  Buffer<double> y;
-  for (int64_t j = 0; j < moments.rows && moments.columns; ++j) {
-    add_rows(y.zeros(edges.stride), edges[0], edges.stride, moments[j], 1, rank, 0, rank);
-    fill(moments[j], moments.stride, 0.0);
-    add_rows(moments[j], echelon.axes[0], echelon.axes.stride, y, 1, rank, 0, moments.columns);
+static void multiply_rows(Table& rows, const Table& matrix) {
+  Buffer<double> product;
+  for (int64_t j = 0; j < rows.rows && rows.columns; ++j) {
+    add_rows(product.zeros(rows.stride), matrix[0], matrix.stride, rows[j], 1, matrix.rows, 0,
+             matrix.columns);
+    copy<double>(rows[j], product, rows.stride);
   }
 }
+
+void Frame::from_pivots(Table& moments) const { multiply_rows(moments, edges); }
+void Frame::from_axes(Table& moments) const { multiply_rows(moments, echelon.axes); }
 
 }  // namespace tmn::TMN_TARGET::polytope

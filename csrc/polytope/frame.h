@@ -45,8 +45,9 @@ class Frame {
     for (const Term& term : rows[j]) sum = fma(Broad(term.value), u[term.index], sum);
     return sum;
   }
-  // Turns moments of u into moments of the region's own coordinates.
-  void restore(Table& moments) const;
+  // These turn moments of u into those of y, and those into the region's own coordinates.
+  void from_pivots(Table& moments) const;
+  void from_axes(Table& moments) const;
 };
 
 TMN_INLINE Broad combination(const double* weights, const Broad* x, int64_t count) {

@@ -8,7 +8,7 @@ void Inside::arrange(const Sites& sites) {
   const int64_t count = region_.count;
   Buffer<double> priorities(count);
   for (int64_t j = 0; j < count; ++j) {
-    priorities[j] = region_.x.width[j] < kLeastWidthForTies ? 1e6 : sites.strength[j];
+    priorities[j] = region_.x.width[j] < kUrgentWidth ? 1 / region_.x.width[j] : sites.strength[j];
   }
   frame_.build(region_, priorities, runtime_);
   const int64_t rank = frame_.echelon.rank;
@@ -110,7 +110,12 @@ Broad Inside::draw(int64_t first, Broad* y, Broad* u) const {
 void Inside::integrate_faces(int64_t each, Faces& faces) const {
   const int64_t count = region_.count, rank = frame_.echelon.rank;
   const double unit = log_mean();
-  Buffer<Broad> y(rank), u, values(count);
+  Buffer<Broad> point_and_one, weighted, u, values(count);
+  Broad* y = point_and_one.zeros(rank + 5);  // add_lower_products reads past the end
+  y[rank] = 1;
+  weighted.zeros(rank + 5);
+  Square means;
+  means.zeros(rank + 1);
   Table by_lane;
   by_lane.zeros(kBlock, faces.moments.columns);
   u.zeros(region_.rank);
@@ -121,6 +126,8 @@ void Inside::integrate_faces(int64_t each, Faces& faces) const {
     const auto alive = weights > 0.0;
     if (!any(alive)) continue;
     total += lane_sum(weights);
+    for (int64_t k = 0; k <= rank; ++k) weighted[k] = weights * y[k];
+    add_lower_products<Broad>(means, weighted, y, 1, 1);
     transpose(u, by_lane);
     for (int64_t j = 0; j < count; ++j) values[j] = frame_.value_of(j, u);
     for (int64_t k = 0; k < rank; ++k) {
@@ -154,12 +161,55 @@ void Inside::integrate_faces(int64_t each, Faces& faces) const {
       }
     }
   }
+  Buffer<double> variances(count);
   for (int64_t j = 0; j < count; ++j) {
     double reach = 0;
     for (const Term& term : frame_.rows[j]) reach += abs(term.value) * reaches_[term.index];
     faces.scale(j, 1 / (reach * total));
+    variances[j] = min((faces.at_low[j] + faces.at_high[j]) / reach, kNoisiestFace);
   }
-  frame_.restore(faces.moments);
+  frame_.from_pivots(faces.moments);
+  reconcile(means, variances, faces);
+  frame_.from_axes(faces.moments);
+}
+
+// By the divergence theorem, the faces' integrals of 1 and of y, times their normals, add up to
+// E[y] and E[y y'] - I. In a thin polytope that sum cancels, and the draws' own `means` of (y, 1)
+// times itself are far better. So this moves the faces towards those, by least squares.
+void Inside::reconcile(const Square& means, const double* variances, Faces& faces) const {
+  const int64_t count = region_.count, rank = frame_.echelon.rank;
+  const int64_t first = faces.moments.columns ? 0 : rank;
+  const Table& normals = frame_.echelon.coordinates;
+  Square system;
+  system.zeros(rank);
+  Table misses;
+  misses.zeros(rank + 1, rank);
+  for (int64_t a = 0; a <= rank; ++a) {
+    if (a < rank) system[a][a] = 1;
+    for (int64_t b = 0; b < rank; ++b) {
+      misses[a][b] = means[max(a, b)][min(a, b)] / means[rank][rank] - (a == b);
+    }
+  }
+  for (int64_t j = 0; j < count; ++j) {
+    if (variances[j] == 0) continue;
+    runtime_.poll();
+    for (int64_t a = 0; a < rank; ++a)
+      add_multiple(system[a], variances[j] * normals[j][a], normals[j], rank);
+    for (int64_t a = first; a < rank; ++a)
+      add_multiple(misses[a], -faces.moments[j][a], normals[j], rank);
+    add_multiple(misses[rank], faces.at_high[j] - faces.at_low[j], normals[j], rank);
+  }
+  if (!(cholesky(system, runtime_) > 0)) return;
+  for (int64_t a = first; a <= rank; ++a) cholesky_solve(system, misses[a]);
+  for (int64_t j = 0; j < count; ++j) {
+    if (variances[j] == 0) continue;
+    for (int64_t a = first; a < rank; ++a)
+      faces.moments[j][a] += variances[j] * dot(misses[a], normals[j], rank);
+    const double change =
+        variances[j] * dot(misses[rank], normals[j], rank) / (faces.at_low[j] + faces.at_high[j]);
+    faces.at_low[j] *= 1 + change;
+    faces.at_high[j] *= 1 - change;
+  }
 }
 
 }  // namespace tmn::TMN_TARGET::polytope

@@ -25,6 +25,7 @@ class Inside final : public Sampler {
   };
 
   Broad draw(int64_t first, Broad* y, Broad* u) const override;
+  void reconcile(const Square& means, const double* variances, Faces& faces) const;
   double thin_width(int64_t k) const;
 
   Buffer<Limit> limits_;  // by last pivot

@@ -89,7 +89,7 @@ void Outside::integrate_faces(int64_t each, Faces& faces) const {
     runtime_.poll();
     const int64_t first = point(i / each, i % each);
     const Choice choice = choose(first);
-    const Broad within = choice.distance * (1 - 2e-15) - 0.4 * kTieBreak;
+    const Broad within = choice.distance - 0.4 * kTieBreak * (1.0 + choice.distance);
     const Broad broken = count_broken(choice, within, first, y, u);
     const Broad hazard = kInvSqrt2Pi / scaled_tail(min(choice.distance, Broad(1e25)));
     transpose(u, by_lane);
@@ -98,7 +98,8 @@ void Outside::integrate_faces(int64_t each, Faces& faces) const {
       add_to_face(faces, limit / 2, limit % 2, unit * hazard[lane], by_lane[lane]);
     });
   }
-  frame_.restore(faces.moments);
+  frame_.from_pivots(faces.moments);
+  frame_.from_axes(faces.moments);
 }
 
 }  // namespace tmn::TMN_TARGET::polytope

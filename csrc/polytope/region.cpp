@@ -82,9 +82,13 @@ bool Region::read_limits(const BoxJob& job, const Row& row) {
                     Slim(inverse_sd[j]), least_width(job));
     Interval<double> own{found.low[0], found.high[0], found.width[0]};
     if (!(own.width > 0)) return false;
-    const double inwards = own.width > kLeastWidthForTies ? kTieBreak * double(count - 1 - j) : 0;
-    own.low += inwards;
-    own.high -= inwards;
+    const double distance =
+        max(is_finite(own.low) ? abs(own.low) : 0, is_finite(own.high) ? abs(own.high) : 0);
+    if (kTieBreak * double(count) * (1 + distance) < kTieShare * own.width) {
+      const double inwards = kTieBreak * double(count - 1 - j);
+      if (is_finite(own.low)) own.low += inwards * (1 + abs(own.low));
+      if (is_finite(own.high)) own.high -= inwards * (1 + abs(own.high));
+    }
     x.set(j, own);
   }
   return true;

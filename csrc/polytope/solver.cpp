@@ -11,11 +11,14 @@ double log_complement(double log_p) {
 }  // namespace
 
 // The standard error that will do for an estimate, of which if `flipped` the complement is wanted.
-double Solver::goal(double log_p, bool flipped) const {
+double Solver::goal(const Sampler& sampler, bool flipped) const {
+  const double log_p = min(sampler.log_mean(), 0.0);
   if (flipped && job_.complement && log_p < kNegligibleLog) return kInf;
   const double odds = flipped ? exp(min(log_complement(log_p) - log_p, 300.0)) : 1;
   if (job_.ghk.rtol > 0) return odds * job_.ghk.rtol / kBound;
-  const double sharpness = flipped || job_.complement ? 1 : clamp(-log_p / kSharp, 1, kSharpest);
+  const bool cheap = !is_node_ && double(kShifts * sampler.each()) * sampler.work() < kCheapWork;
+  const double sharpness =
+      cheap || flipped || job_.complement ? 1 : clamp(-log_p / kSharp, 1, kSharpest);
   return odds * kGoal * sharpness * (is_node_ ? kStudentSlack : 1);
 }
 
@@ -31,11 +34,11 @@ Estimate Solver::refine(Sampler& sampler, bool flipped) const {
   for (double error = 0;; sampler.extend(2 * sampler.each())) {
     // An error that falls faster than this has been lucky.
     error = max(sampler.standard_error(), error < 1 ? 0.5 * error : 0);
-    const double log_p = min(sampler.log_mean(), 0.0), allowed = goal(log_p, flipped);
+    const double log_p = min(sampler.log_mean(), 0.0), allowed = goal(sampler, flipped);
     const bool few = sampler.effective_draws() < kFewestDraws;
     const bool met = (allowed == kInf && log_p > -kInf) || (!few && (error <= allowed || unused));
     if (!met && (asked || !fixed) && double(2 * kShifts * sampler.each()) <= most) continue;
-    const double ties = 2 * kTieBreak * double(region_.count) * (1 - log_p);
+    const double ties = 2 * kTieBreak * double(region_.count) * (1 - 2 * log_p) + kTieShare;
     Estimate found{.log_p = log_p, .error = kBound * error + ties};
     if (!met && asked) found.doubts = kDrawsRanOut;
     if (!met && (few || found.error > kDoubtfulError)) found.doubts |= kFewDraws;
@@ -53,7 +56,7 @@ void Solver::try_guide(double power) {
 // narrow. So this tries it without the rows that bound no draw, and then with weaker sites.
 void Solver::improve_guide() {
   const auto is_good = [&] {
-    const double allowed = goal(inside_.log_mean(), job_.complement);
+    const double allowed = goal(inside_, job_.complement);
     return inside_.effective_share() > kGoodShare || inside_.standard_error() < 2 * allowed;
   };
   if (is_good()) return;

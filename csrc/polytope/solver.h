@@ -30,7 +30,7 @@ class Solver {
   bool is_rarely_left();
   void try_guide(double power);
   void improve_guide();
-  double goal(double log_p, bool flipped) const;
+  double goal(const Sampler& sampler, bool flipped) const;
   Estimate refine(Sampler& sampler, bool flipped) const;
 
   const BoxJob& job_;

@@ -11,8 +11,11 @@ namespace tmn::TMN_TARGET::polytope {
 constexpr double kInSpan = 1e-12;
 // Round-off, in a row's coefficients on the pivots.
 constexpr double kNoCoefficient = 1e-10;
-// Each limit moves inwards by this much more than the next, so that equal rows never tie.
-constexpr double kTieBreak = 1e-12, kLeastWidthForTies = 1e-4;
+// Each limit moves inwards by this much more than the next, relative to 1 plus its size, so that
+// equal rows never tie. No interval loses more than kTieShare of its width that way.
+constexpr double kTieBreak = 1e-12, kTieShare = 1e-6;
+// A row this narrow is always a pivot.
+constexpr double kUrgentWidth = 1e-4;
 // The difference of two limits no longer gives a width below this.
 constexpr double kThin = 1e-9;
 
@@ -28,14 +31,16 @@ constexpr int kShifts = 8;
 constexpr int64_t kPilotDraws = 128;  // for each shift
 // The standard error in log P at which the draws stop, and the bound in standard errors.
 constexpr double kGoal = 6e-4, kBound = 4;
-// The goal grows with |log P| from kSharp on, to at most kSharpest times.
-constexpr double kSharp = 10, kSharpest = 7;
+// Past kCheapWork, the goal grows with |log P| from kSharp on, to at most kSharpest times.
+constexpr double kSharp = 10, kSharpest = 7, kCheapWork = 5e7;
 // The nodes of Student's t take different points, so their errors average out.
 constexpr double kStudentSlack = 4;
 // Work is counted in multiply-adds for each draw. A pivot's special functions cost kStepWork.
 constexpr double kStepWork = 100, kMaxWork = 4e10, kGradientWork = 4e9;
 // The effective draws behind a gradient, and the factor for one that goes into a difference.
 constexpr double kGradientDraws = 32768, kDifferenceDraws = 8;
+// A cap on the variance of a face's integral, which leaves their system six digits.
+constexpr double kNoisiestFace = 1e10;
 // A guide is good enough if this share of its draws is effective.
 constexpr double kGoodShare = 0.6;
 // The estimate is in doubt with fewer effective draws, or a larger bound.

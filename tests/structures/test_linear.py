@@ -162,6 +162,18 @@ def test_redundant_rows_leave_the_gradient_of_an_order():
         assert (own - other).abs().max() < 2e-2 * other.abs().max()
 
 
+@pytest.mark.parametrize("width", [1e-2, 1e-6])
+def test_the_gradient_in_a_thin_polytope(width):
+    inputs = mean, sigma = leaves(randn(4) / 2, covariance(4))
+    implied = torch.cat([torch.rand(8, 4).double() * (torch.rand(8, 4) < 0.6), eye(4), 2 * eye(4)])
+    lower, upper = tensor([1, 0, -1, 0]), tensor([1 + width, width, -1 + width, 2])
+    found = tm.pmnorm(implied @ lower, implied @ upper, mean, sigma, linear=implied, log=True)
+    exact = tm.pmnorm(lower, upper, mean, sigma, log=True)
+    close(found, exact, 1e-4)
+    for pair in zip(*(torch.autograd.grad(v, inputs) for v in (found, exact)), strict=True):
+        close(*pair, 5e-3)
+
+
 def test_the_gradient_of_tukeys_critical_value():
     # Scaling sigma by s scales the quantile by its root, and equal groups share that equally.
     (variances,) = leaves(torch.ones(5, dtype=torch.float64))

@@ -35,6 +35,8 @@ class Frame {
   Table edges;    // row k is the change in y that moves pivot k alone, by 1
 
   void build(const Region& region, const double* priorities, const Runtime& runtime);
+  // How much a row binds then counts for more than its angle to the others.
+  void build_on_tightest(const Region& region, const double* strengths, const Runtime& runtime);
   const double* triangle(int64_t k) const { return echelon.coordinates[echelon.pivots[k]]; }
   double work() const;  // of one draw
 
@@ -43,8 +45,9 @@ class Frame {
     for (const Term& term : rows[j]) sum = fma(Broad(term.value), u[term.index], sum);
     return sum;
   }
-  // Turns moments of u into moments of the region's own coordinates.
-  void restore(Table& moments) const;
+  // These turn moments of u into those of y, and those into the region's own coordinates.
+  void from_pivots(Table& moments) const;
+  void from_axes(Table& moments) const;
 };
 
 TMN_INLINE Broad combination(const double* weights, const Broad* x, int64_t count) {

@@ -9,6 +9,8 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.autograd.functional import hessian, jacobian
 
 import torchmnorm as tm
+from examples.expected_improvement import log_qei
+from examples.tooth_growth import HYPOTHESES, bayes_factor
 from oracles.polytopes import all_pairs, log_polygon, ordered_table
 from tests.helpers import INF, NAN, close, covariance, leaves, mixed_box, randn, tensor
 
@@ -160,6 +162,18 @@ def test_redundant_rows_leave_the_gradient_of_an_order():
         assert (own - other).abs().max() < 2e-2 * other.abs().max()
 
 
+@pytest.mark.parametrize("width", [1e-2, 1e-6])
+def test_the_gradient_in_a_thin_polytope(width):
+    inputs = mean, sigma = leaves(randn(4) / 2, covariance(4))
+    implied = torch.cat([torch.rand(8, 4).double() * (torch.rand(8, 4) < 0.6), eye(4), 2 * eye(4)])
+    lower, upper = tensor([1, 0, -1, 0]), tensor([1 + width, width, -1 + width, 2])
+    found = tm.pmnorm(implied @ lower, implied @ upper, mean, sigma, linear=implied, log=True)
+    exact = tm.pmnorm(lower, upper, mean, sigma, log=True)
+    close(found, exact, 1e-4)
+    for pair in zip(*(torch.autograd.grad(v, inputs) for v in (found, exact)), strict=True):
+        close(*pair, 5e-3)
+
+
 def test_the_gradient_of_tukeys_critical_value():
     # Scaling sigma by s scales the quantile by its root, and equal groups share that equally.
     (variances,) = leaves(torch.ones(5, dtype=torch.float64))
@@ -178,6 +192,15 @@ def test_named_methods():
     assert gradcheck(found, leaves(start), eps=1e-4, atol=1e-4, fast_mode=True)
     with pytest.warns(tm.AccuracyWarning):
         tm.pmnorm(0, None, None, eye(9), linear=eye(9).repeat(50, 1), method="ep")
+
+
+def test_the_examples():
+    # With equal means, the data say nothing about the order.
+    lengths = tensor([-1, 1]).expand(6, 2)
+    close(bayes_factor(lengths, HYPOTHESES["and juice is better at each dose"]), 1, 5e-3)
+    x = torch.linspace(1, 9, 4001, dtype=torch.float64)
+    exact = torch.trapezoid(1 - torch.special.ndtr(x) ** 3, x).log()
+    close(log_qei(torch.zeros(3).double(), eye(3), 1.0), exact, 1e-5)
 
 
 def test_every_way_in_agrees():

@@ -75,6 +75,8 @@ class Posterior(Stored):
 
         ``term`` is that term, or its place in the sum. A `LowRank` gives its standard normal
         factors, ``(..., k)``. A `Markov` gives its states and a `Diagonal` its noise, ``(..., m)``.
+        A `Grouped` gives ``(..., groups, k)`` in the order of the sorted ids, a `Field` its nodes,
+        and `Field.nearest` and `ARMA` their components.
         """
         matrix = self._prior._source.arguments["matrix"]
         place = place_of(term, matrix)

@@ -189,7 +189,7 @@ class NormalPosterior(Given):
             )
 
         mean = self.prior.full_loc().expand(*self.batch, self.size)
-        log_p, pull, slopes = row_slopes(log_likelihood, terms[k], mean)
+        log_p, pull, slopes = row_slopes(log_likelihood, terms[k].probed(), mean)
         flag = with_nan(self.possible(log_p), self.bad, axes=1, result_axes=0)
         first, second = terms[k].effects(pull, slopes)
         flag = flag[(..., *[None] * (first.ndim - flag.ndim))]

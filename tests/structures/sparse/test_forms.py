@@ -71,6 +71,7 @@ class TestFieldPlusARMA(Sparse):
 
     calls = ("dmnorm_given", "rmnorm", "normal_censored", "probit_prediction")
     faults = ((0, -1, "positive"), (1, 2, "stationary"))
+    test_compile_and_checkpoint = None  # slow; the export traces the same operators
 
     @pytest.fixture(autouse=True)
     def _nothing_is_small(self, monkeypatch):

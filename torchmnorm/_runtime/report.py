@@ -44,7 +44,8 @@ FAULTS = {
     Fault.SINGULAR_GIVEN: "the block of {sigma} for the given components is singular in row {row}"
     "{rounding}; take the redundant ones out of given_ind",
     Fault.NO_SIGMA_GRADIENT: "{sigma} is singular in row {row}, so the gradient for it does not "
-    "exist{rounding}. Detach it, or use torchmnorm.add_jitter",
+    "exist{rounding}. Detach it, or use torchmnorm.add_jitter. In place of A sigma A', pass "
+    "linear=A",
     Fault.NO_LIMIT_GRADIENT: "{sigma} is singular in row {row} and P has a kink or a jump at these "
     "limits, so the gradient does not exist{rounding}",
     Fault.TOO_MANY_COMPONENTS: f"method Gassmann takes at most {MAX_QUADRATURE} bounded "

@@ -157,6 +157,25 @@ def test_batches_and_bad_rows():
     close(box.box_prob(0, None, linear=STEPS), 1 / 24, 1e-4)
 
 
+def test_the_operators():
+    lower, upper, shift, spread = leaves(
+        0 * randn(2, 6), 9 + randn(2, 6), randn(2, 4), randn(2, 4, 4)
+    )
+    rest = torch.zeros(1, 6).double(), PAIRS[None], None, 0, True, "a b c"
+    boxes, seeds, operators = (
+        (lower.detach(), upper.detach(), *rest),
+        torch.arange(2),
+        torch.ops.torchmnorm,
+    )
+    draws = operators.polytope_draws(*boxes, seeds, None, 3, 0, 0)[0]
+    for operator, arguments in (
+        (operators.polytope_draws, (*boxes, seeds, None, 3, 2, 1)),
+        (operators.polytope_moments, (*boxes, 64, 2)),
+        (operators.polytope_reparameterize, (lower, upper, *rest, seeds, draws, shift, spread)),
+    ):
+        assert set(torch.library.opcheck(operator.default, arguments).values()) == {"SUCCESS"}
+
+
 def test_what_is_refused():
     cycle = EYE - EYE.roll(1, 0)
     for lower in (0, 1):

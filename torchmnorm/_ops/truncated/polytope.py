@@ -134,10 +134,10 @@ class PolytopeReparameterize(Boxes):
         return outputs
 
     def vjp(self, saved: Outputs, cotangents: Cotangents, needed: list[str]) -> Gradients:
-        limits = self.lower.detach(), self.upper.detach()
+        low, high = self.lower.detach(), self.upper.detach()
         rest = self.mean, self.sigma, self.index, self.bits, self.validate, self.names, self.seeds
         lower, upper, shift, spread = PolytopeDrawGradient(
-            *limits, *rest, saved[0], cotangents[0]
+            low, high, *rest, saved[0], cotangents[0]
         ).call()
         return {"lower": lower, "upper": upper, "shift": shift, "spread": symmetric(spread)}
 

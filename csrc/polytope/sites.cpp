@@ -25,13 +25,17 @@ void Sites::find_covariances() {
 }
 
 // Gives how far the row's marginal has moved.
-double Sites::update(int64_t j, const Site& site, double negligible) {
+double Sites::update(int64_t j, const Site& site, double most_precision, double negligible) {
   const double cavity = site.cavity_sd * site.cavity_sd;
-  const double shrinkage = clamp(site.tilted.variance[0], kLeastShrinkage, 1);
+  const double least_sd = 0.5 * kCollapsed * (1 + abs(site.mean));
+  const double least = max(kLeastShrinkage, least_sd * least_sd / cavity);
+  const double wanted = clamp(site.tilted.variance[0], least, 1);
+  const double shrinkage = max(wanted, 1 / (1 + most_precision * cavity));
   const double variance = shrinkage * cavity, ratio = variance / site.variance;
   const double centre = site.cavity_mean + site.cavity_sd * site.tilted.mean[0];
   const double move = max(abs(centre - site.mean) - 1e-13 * abs(centre), 0.0);
-  const double change = max(move / sqrt(site.variance), abs(ratio - 1));
+  const double change =
+      max(move / sqrt(site.variance), max(abs(ratio - 1), shrinkage / wanted - 1));
   strength[j] = 1 - shrinkage;
   if (change < negligible) return change;
   precision[j] = strength[j] / variance;
@@ -46,6 +50,12 @@ double Sites::update(int64_t j, const Site& site, double negligible) {
   return change;
 }
 
+bool Sites::has_collapsed(const Site& site) const {
+  if (sqrt(site.variance) > kCollapsed * (1 + abs(site.mean))) return false;
+  const double pull = abs(site.tilted.mean[0]) / site.cavity_sd;
+  return !(pull < kOpposed * (1 + sqrt(dot(mean, mean, root.stride))));
+}
+
 Sites::Outcome Sites::fit(double tolerance, const double* used) {
   const int64_t count = region_.count, rank = region_.rank;
   precision.zeros(count);
@@ -56,14 +66,15 @@ Sites::Outcome Sites::fit(double tolerance, const double* used) {
   root.zeros(rank, rank);
   for (int64_t i = 0; i < rank; ++i) root[i][i] = 1;
   log_determinant_ = 0;
-  for (int sweep = 0; sweep < kMaxSweeps; ++sweep) {
+  double most_precision = kFirstPrecision;
+  for (int sweep = 0; sweep < kMaxSweeps; ++sweep, most_precision *= kPrecisionGrowth) {
     double change = 0;
     for (int64_t j = 0; j < count; ++j) {
       if (j % 256 == 0) runtime_.poll();
       if (used && !(used[j] > 0)) continue;
       const Site site = look(j);
-      if (!(sqrt(site.variance) > kCollapsed * (1 + abs(site.mean)))) return kNoInterior;
-      change = max(update(j, site, 1e-3 * tolerance), change);
+      if (has_collapsed(site)) return kNoInterior;
+      change = max(update(j, site, most_precision, 1e-3 * tolerance), change);
     }
     if (change < tolerance) return kConverged;
   }

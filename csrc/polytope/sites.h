@@ -32,7 +32,8 @@ class Sites {
 
   Site look(int64_t j);
   void find_covariances();
-  double update(int64_t j, const Site& site, double negligible);
+  double update(int64_t j, const Site& site, double most_precision, double negligible);
+  bool has_collapsed(const Site& site) const;
 
   const Region& region_;
   const Runtime& runtime_;

@@ -13,7 +13,7 @@ double log_complement(double log_p) {
 // The standard error that will do for an estimate, of which if `flipped` the complement is wanted.
 double Solver::goal(const Sampler& sampler, bool flipped) const {
   const double log_p = min(sampler.log_mean(), 0.0);
-  if (flipped && job_.complement && log_p < kNegligibleLog) return kInf;
+  if (log_p < (flipped && job_.complement ? kNegligibleLog : kRemoteLog)) return kInf;
   const double odds = flipped ? exp(min(log_complement(log_p) - log_p, 300.0)) : 1;
   if (job_.ghk.rtol > 0) return odds * job_.ghk.rtol / kBound;
   const bool cheap = !is_node_ && double(kShifts * sampler.each()) * sampler.work() < kCheapWork;

@@ -21,8 +21,12 @@ constexpr double kThin = 1e-9;
 
 // A site shrinks its cavity's variance by at most this, which leaves the cavity six digits.
 constexpr double kLeastShrinkage = 1e-10;
-// Relative to its mean, an sd below this is round-off: the polytope has no interior.
-constexpr double kCollapsed = 1e-13;
+// Sites may be only this precise at first, and that much more in each sweep. Otherwise the first
+// rows of a far polytope pin a point that the next can only move by crushing its variance.
+constexpr double kFirstPrecision = 1e3, kPrecisionGrowth = 8;
+// Relative to its mean, an sd below this is round-off. If the rows then pull against each other
+// kOpposed times harder than the normal pulls back, the polytope has no interior.
+constexpr double kCollapsed = 1e-13, kOpposed = 1e3;
 constexpr double kGuideTolerance = 0.03, kSiteTolerance = 1e-7;
 constexpr int kMaxSweeps = 200;
 
@@ -47,6 +51,8 @@ constexpr double kGoodShare = 0.6;
 constexpr double kFewestDraws = 30, kDoubtfulError = 0.05;
 // A P below the exponential of this does not show in 1 - P.
 constexpr double kNegligibleLog = -20;
+// Below this log P the weights are mostly round-off, and any draw gives it eight digits.
+constexpr double kRemoteLog = -1e10;
 // Below this, 1 - P comes from draws outside the polytope.
 constexpr double kRareOutside = 0.1;
 

@@ -74,6 +74,15 @@ def test_the_most_constraints_make_a_circle():
     holds(stats.chi2.logcdf(1, 2), None, 1.0, torch.stack([angles.cos(), angles.sin()], 1))
 
 
+@pytest.mark.parametrize("gap", [30, 1e3, 1e5, 1e7, 1e12])
+def test_an_order_with_huge_gaps(gap):
+    (mean,) = leaves(torch.zeros(4, dtype=torch.float64))
+    found = tm.pmnorm(gap, None, mean, eye(4), linear=all_pairs(4).repeat(2, 1), log=True)
+    exact = tm.pmnorm(gap, None, mean, eye(4), linear=eye(4).diff(dim=0), log=True)
+    close(found, exact, 1e-6)
+    close(*(torch.autograd.grad(v, mean)[0] / gap for v in (found, exact)), 1e-3)
+
+
 def test_far_tails_thin_slabs_and_empty_polytopes():
     twice = eye(4).repeat(2, 1)
     holds(4 * stats.norm.logcdf(-200), tensor([200] * 4 + [199] * 4), None, twice)

@@ -67,16 +67,19 @@ Sites::Outcome Sites::fit(double tolerance, const double* used) {
   for (int64_t i = 0; i < rank; ++i) root[i][i] = 1;
   log_determinant_ = 0;
   double most_precision = kFirstPrecision;
-  for (int sweep = 0; sweep < kMaxSweeps; ++sweep, most_precision *= kPrecisionGrowth) {
-    double change = 0;
+  for (int sweep = 0; sweep < kMaxSweeps; ++sweep) {
+    double change = 0, move = 0;
     for (int64_t j = 0; j < count; ++j) {
       if (j % 256 == 0) runtime_.poll();
       if (used && !(used[j] > 0)) continue;
       const Site site = look(j);
       if (has_collapsed(site)) return kNoInterior;
+      const double centre = site.cavity_mean + site.cavity_sd * site.tilted.mean[0];
+      move = max(abs(centre - site.mean) / sqrt(site.variance), move);
       change = max(update(j, site, most_precision, 1e-3 * tolerance), change);
     }
     if (change < tolerance) return kConverged;
+    most_precision *= move < 1 ? kPrecisionGrowth : kSlowGrowth;
   }
   return kUnsettled;
 }

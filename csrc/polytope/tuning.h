@@ -23,12 +23,14 @@ constexpr double kThin = 1e-9;
 constexpr double kLeastShrinkage = 1e-10;
 // Sites may be only this precise at first, and that much more in each sweep. Otherwise the first
 // rows of a far polytope pin a point that the next can only move by crushing its variance.
-constexpr double kFirstPrecision = 1e3, kPrecisionGrowth = 8;
+constexpr double kFirstPrecision = 100, kPrecisionGrowth = 8;
+// The growth while some row's mean still moves by an sd, as it always does in an empty polytope.
+constexpr double kSlowGrowth = 1.15;
 // Relative to its mean, an sd below this is round-off. If the rows then pull against each other
 // kOpposed times harder than the normal pulls back, the polytope has no interior.
 constexpr double kCollapsed = 1e-13, kOpposed = 1e3;
 constexpr double kGuideTolerance = 0.03, kSiteTolerance = 1e-7;
-constexpr int kMaxSweeps = 200;
+constexpr int kMaxSweeps = 1000;
 
 // Independent shifts of the points, whose spread gives the standard error.
 constexpr int kShifts = 8;

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from scipy import stats
+from scipy import optimize, stats
 from torch.autograd import gradcheck, gradgradcheck
 from torch.autograd.functional import hessian, jacobian
 
@@ -81,6 +81,23 @@ def test_an_order_with_huge_gaps(gap):
     exact = tm.pmnorm(gap, None, mean, eye(4), linear=eye(4).diff(dim=0), log=True)
     close(found, exact, 1e-6)
     close(*(torch.autograd.grad(v, mean)[0] / gap for v in (found, exact)), 1e-3)
+
+
+@pytest.mark.parametrize("seed", [31, 50, 95, 117])
+def test_small_far_polytopes_are_told_from_empty_ones(seed):
+    torch.manual_seed(seed)
+    m = 2 + seed % 7
+    linear = torch.nn.functional.normalize(randn(2 * m + seed % 5, m), dim=1)
+    upper, shift = randn(len(linear)), linear @ randn(m)
+    # The radius of the largest ball inside, by a linear program.
+    sides = torch.cat([linear, torch.ones(len(linear), 1)], 1)
+    radius = optimize.linprog([0] * m + [-1], sides.numpy(), upper.numpy(), bounds=(None, None)).x[
+        -1
+    ]
+    upper = upper - radius + tensor([[0.1], [1e-5], [-1e-5], [-0.1]])
+    for distance in (100, 1e4):
+        found = tm.pmnorm(None, upper + distance * shift, None, eye(m), linear=linear, log=True)
+        assert found.isfinite().tolist() == [True, True, False, False]
 
 
 def test_far_tails_thin_slabs_and_empty_polytopes():

@@ -72,6 +72,9 @@ accuracy: build .venv/.bench
 examples: build .venv/.notebooks
 	$(PYTHON) examples/polychoric.py
 	$(PYTHON) examples/visits.py
+	$(PYTHON) examples/factor_scores.py
+	$(PYTHON) examples/random_effects.py
+	$(PYTHON) examples/imputation.py
 	$(PYTHON) examples/unions.py
 	$(PYTHON) examples/discoveries.py
 	$(PYTHON) examples/sequence_labels.py
@@ -79,6 +82,9 @@ examples: build .venv/.notebooks
 	$(PYTHON) examples/tooth_growth.py
 	$(PYTHON) examples/bake_off.py
 	$(PYTHON) examples/expected_improvement.py
+	$(PYTHON) examples/verbal_aggression.py
+	$(PYTHON) examples/ratings.py
+	$(PYTHON) examples/spatial_probit.py
 
 notebooks: build .venv/.notebooks
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute --inplace \

@@ -357,6 +357,10 @@ class Structure:
         """`(count, *mean.shape)` within the box, if this form knows better than exact draws."""
         return None
 
+    def probed(self) -> Structure:
+        """The same term, with any more tensors whose gradients `effects` needs."""
+        return self
+
     def effects(self, pull: Tensor, slopes: Slopes) -> tuple[Tensor, Tensor]:
         """The first and second moments of a term's own variables, from a log-likelihood's gradients
         for the mean and for this term. Unless a form has others, those are its components."""

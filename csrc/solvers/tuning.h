@@ -13,7 +13,9 @@ constexpr Convergence kPairedConvergence{1e-10, 200};
 
 // The largest bound at which "auto" keeps EP's estimate. Measured on the rows behind that bound
 // (see ep/tuning.h): the worst error kept is 2e-3 for labels and cells, and 3.4e-3 for CDFs.
-inline double ep_allowance(int64_t size) { return 2.5e-3 + 2.5e-4 * double(min<int64_t>(size, 100)); }
+inline double ep_allowance(int64_t size) {
+  return 2.5e-3 + 2.5e-4 * double(min<int64_t>(size, 100));
+}
 
 // The gradient for a correlation r has about the value's error over 1 - |r|, so below this gap the
 // allowance shrinks with it. One of such a pair also has the other's exponential tail, where EP's

@@ -26,7 +26,7 @@ from torchmnorm._runtime.stored import restore
 from torchmnorm._runtime.version import __version__
 from torchmnorm._structures.diagonal import Diagonal
 from torchmnorm._structures.low_rank import LowRank
-from torchmnorm._structures.markov import Markov
+from torchmnorm._structures.markov.term import Markov
 from torchmnorm._structures.sparse.arma import ARMA
 from torchmnorm._structures.sparse.field import Field
 from torchmnorm._structures.sparse.grouped import Grouped

@@ -91,7 +91,7 @@ def test_derivatives_where_twins_move_together(choice):
 def test_pieces_change_nothing_and_keep_no_contrasts(batch, choice, monkeypatch):
     inputs, saved = leaves(randn(3, 1, 4), covariance(4, *batch)), []
     whole = layer(*inputs, choice)
-    for module in ("_models.multinomial", "_structures.base"):
+    for module in ("_models.multinomial", "_structures.tensors"):
         monkeypatch.setattr(f"torchmnorm.{module}.PIECE_ENTRIES", 5)
     with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t) or t, lambda t: t):
         pieces = layer(*inputs, choice)

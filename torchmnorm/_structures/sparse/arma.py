@@ -15,7 +15,7 @@ from torchmnorm._ops.sparse.matrices import side_by_side
 from torchmnorm._runtime.limits import MAX_STRUCTURED_DIMENSION
 from torchmnorm._runtime.private import register_fields_as_pytree
 from torchmnorm._structures.base import Structure
-from torchmnorm._structures.markov_chain import Chain
+from torchmnorm._structures.markov.chain import Chain
 from torchmnorm._structures.sparse.part import Part, Screen, from_root, windows
 from torchmnorm._structures.terms import Term
 

@@ -15,7 +15,7 @@ from torchmnorm._runtime.checks import require
 from torchmnorm._runtime.limits import MAX_STRUCTURED_DIMENSION
 from torchmnorm._runtime.operator import is_plain
 from torchmnorm._runtime.private import register_fields_as_pytree
-from torchmnorm._structures.markov_chain import Chain
+from torchmnorm._structures.markov.chain import Chain
 from torchmnorm._structures.terms import Term
 
 

@@ -1,0 +1,1 @@
+"""Sequences: the public term, and its form once it is read."""

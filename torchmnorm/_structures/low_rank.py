@@ -38,8 +38,9 @@ MAX_FACTOR_DRAWS = 2**20  # kMaxFactorDraws in csrc/api/box.h
 _DENSE_EP = 16
 _EXACT_DRAWS = 32  # components, up to which rejection accepts often enough
 # A gradient has the round-off 1e-16 / sqrt(share), where the noise is that share of a variance. So
-# below this share, the step of a difference grows again.
-_FINEST_NOISE = 5e-9
+# below this share, the step of a difference grows again. A step in the noise itself has an error of
+# first order at 0, and so grows less than a shift does. Measured on a component without noise.
+_FINEST_NOISE, _FINEST_FOR_SHIFTS = 5e-9, 4e-8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -116,9 +117,10 @@ class Factored(Compact):
     def sensitivity(self, tangent: Tensor) -> tuple[Tensor, Tensor]:
         variances, (d_factor, d_diag) = self.unchecked_variances(), unpack(tangent)
         noise = effective_noise(self.factor, self.diag.abs())
+        coarse = noise.maximum((_FINEST_FOR_SHIFTS * variances).square() / noise)
         noise = noise.maximum((_FINEST_NOISE * variances).square() / noise)
         precisions = Regression.on(self.factor, noise).precisions()
-        inverse_sd = precisions.sqrt()
+        inverse_sd = (precisions * torch.where(coarse > noise, noise / coarse, 1)).sqrt()
         return inverse_sd, d_factor.norm(dim=-1) * inverse_sd + d_diag.abs() * precisions
 
     def for_boxes(self, method: BoxMethod) -> Structure:

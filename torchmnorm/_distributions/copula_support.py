@@ -23,6 +23,7 @@ from torch.distributions import (
 from torchmnorm._distributions.truncated_support import AnyInterval
 from torchmnorm._inputs.arguments import Reader
 from torchmnorm._inputs.checks import Checks
+from torchmnorm._inputs.layout import stack_columns
 from torchmnorm._margins.by_cdf import owner
 from torchmnorm._margins.continuous import number
 from torchmnorm._margins.reading import read_margins
@@ -90,7 +91,7 @@ class _EachTransform(StackTransform):
     def _each(self, member: str, *points: Tensor) -> Tensor:
         rows = zip(self.transforms, *(x.unbind(-1) for x in points), strict=True)
         columns = [getattr(t, member)(*entries) for t, *entries in rows]
-        return torch.stack(torch.broadcast_tensors(*columns), -1)
+        return stack_columns(columns)
 
     def _call(self, x: Tensor) -> Tensor:
         return self._each("__call__", x)

@@ -17,7 +17,7 @@ class Checks(NamedTuple):
     matrix: str = "sigma"
 
     def names(self, point: str = "x") -> str:
-        """An operator's `names` argument."""
+        """What the caller knows the arguments as, in one string for an operator to carry."""
         return f"{point} {self.mean} {self.matrix}"
 
     def require(self, holds: Tensor, message: str) -> None:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchmnorm._margins.families import Family, Scores, scores_by_kernel
 from torchmnorm._numerics.masks import guarded, may_hold
 from torchmnorm._numerics.roots import Ends, asinh, onto_interval, sinh_and_cosh, solve_score
+from torchmnorm._numerics.special import softplus
 from torchmnorm._ops.special.margins import Kind
 from torchmnorm._ops.special.normal import log_cdf, log_normal_pdf, score_of_tail
 from torchmnorm._ops.special.student import NORMAL_DF, student_log_cdf, student_log_pdf
@@ -35,11 +36,6 @@ def number(value: Tensor | float) -> Tensor:
 def leftwards(x: Tensor) -> Tensor:
     """-|x|, with a slope of 1 at 0, where `abs` has none."""
     return torch.where(x > 0, -x, x)
-
-
-def softplus(x: Tensor) -> Tensor:
-    """torch's own is cut off at 20, and rounds differently by an entry's place in the batch."""
-    return torch.where(x > 0, x, 0) + leftwards(x).exp().log1p()
 
 
 def score_of_tails(below: Tensor, above: Tensor) -> Tensor:

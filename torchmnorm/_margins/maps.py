@@ -15,10 +15,10 @@ from torchmnorm._margins.continuous import (
     Score,
     leftwards,
     number,
-    softplus,
 )
 from torchmnorm._numerics.masks import guarded, may_hold
 from torchmnorm._numerics.roots import Ends
+from torchmnorm._numerics.special import softplus
 from torchmnorm._ops.special.normal import log_cdf, log_normal_pdf
 
 _ROUGH_SCORE = 1e-4  # the round-off from which a score counts as saturated

@@ -49,7 +49,7 @@ def log_gamma_ratio(a: Tensor, k: Tensor | float) -> Tensor:
 
 
 def softplus(x: Tensor) -> Tensor:
-    """log(1 + exp(x))."""
+    """log(1 + exp(x)). torch's own is cut off at 20."""
     negative = x < 0
     return torch.where(negative, 0, x) + torch.where(negative, x, -x).exp().log1p()
 

@@ -23,8 +23,6 @@ Rule.__doc__ = """What computed a probability: the values of ``pmnorm_info(...).
         ['CLOSED_FORM', 'QUADRATURE', 'PROPAGATION', 'SIMULATION']
     """
 
-# What the caller knows the arguments as, in one string so that it can pass through an operator.
-DEFAULT_NAMES = "upper mean sigma"
 SWAPPED = "lower is above upper in row {row}; are the two swapped?"
 
 FAULTS = {

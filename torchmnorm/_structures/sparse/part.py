@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchmnorm._inputs.arguments import Reader, broadcast_batches
 from torchmnorm._inputs.checks import Checks
+from torchmnorm._inputs.layout import stack_columns
 from torchmnorm._numerics.masks import may_hold
 from torchmnorm._ops.sparse.matrices import Matrix
 from torchmnorm._runtime.limits import MAX_STRUCTURED_DIMENSION
@@ -164,7 +165,7 @@ def as_latent(form: Structure) -> Latent:
         (a, q, noise, loading), m = form.steps(), form.size
         least = _LEAST_INNOVATION * q.detach().amax(-1, keepdim=True) + 1e-200
         scale, places = (q + (least - q).clamp(min=0).detach()).rsqrt(), windows(m, 2, q.device)
-        root = torch.stack(torch.broadcast_tensors(scale, -a * scale * (places[:, 0] > 0)), -1)
+        root = stack_columns([scale, -a * scale * (places[:, 0] > 0)])
         states = from_root(root, places, q.new_ones(m, 1), places[:, :1], form.checks)
         factor = q.new_zeros(m, 0) if loading is None else loading[..., None]
         form = states.plus(_of_factors(factor, noise, form, bad))  # type: ignore[assignment]

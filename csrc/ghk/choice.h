@@ -38,19 +38,19 @@ class Chooser {
       const double under_guide = guide ? unevenness(*guide, draws) : kInf;
       if (under_guide < kEvenEnoughGuide * double(m)) return *guide;
       const Plan& tilt = tilted(problem);
-      return guide && guide_wins(under_guide, unevenness(tilt, draws)) ? *guide : tilt;
+      return guide && guide_wins(under_guide, unevenness(tilt, draws), tilt) ? *guide : tilt;
     }
     const Plan& tilt = tilted(problem);
     const double under_tilt = unevenness(tilt, draws);
     if (under_tilt < kEvenEnoughTilt) return tilt;
     const Plan* guide = guided(problem, sites);
-    return guide && guide_wins(unevenness(*guide, draws), under_tilt) ? *guide : tilt;
+    return guide && guide_wins(unevenness(*guide, draws), under_tilt, tilt) ? *guide : tilt;
   }
 
   // The last plan again, for a slightly moved problem.
-  const Plan& follow(const Problem& problem, const Plan& last) {
+  const Plan& follow(const Problem& problem, const double* growth, const Plan& last) {
     if (!last.guide) return planner_.follow(problem, runtime_);
-    return guide_.follow(problem, runtime_) ? guide_.plan : tilted(problem);
+    return guide_.follow(problem, growth, runtime_) ? guide_.plan : tilted(problem);
   }
 
  private:
@@ -65,10 +65,12 @@ class Chooser {
     return made ? &guide_.plan : nullptr;
   }
 
-  // Very uneven weights gain nothing from even points, and a short pilot understates them.
-  static bool guide_wins(double under_guide, double under_tilt) {
+  // Very uneven weights gain nothing from even points, and a short pilot understates them. A common
+  // factor loses as much as the points gain, since most of its draws fall outside its posterior.
+  static bool guide_wins(double under_guide, double under_tilt, const Plan& tilt) {
     using namespace ghk_tuning;
-    return under_guide * (under_tilt > kVeryUneven ? 1 : kGuideMargin) < under_tilt;
+    const bool gains = under_tilt <= kVeryUneven && !tilt.extended;
+    return under_guide * (gains ? kGuideMargin : 1) < under_tilt;
   }
 
   // The pilot has a shift of its own, so that the choice does not bias the estimate.

@@ -31,10 +31,10 @@ class Ghk::Solver {
     return estimate;
   }
 
-  Estimate run_nearby(const Problem& problem, Gradient* gradient) {
+  Estimate run_nearby(const Problem& problem, const double* growth, Gradient* gradient) {
     const Extent last = extent_;
     const bool noisy = noisy_;
-    start(problem, chooser_.follow(problem, *plan_), gradient);
+    start(problem, chooser_.follow(problem, growth, *plan_), gradient);
     noisy_ = noisy;
     judging_ = false;
     extent_.groups = last.groups;
@@ -202,7 +202,8 @@ class Ghk::Solver {
       return measure();
     };
     Noise noise = measure();
-    if (care > 1 && noise.promised() > kCarefulChange) noise = multiply(care);
+    const int64_t careful = care * default_draws(problem.size()) / simulator_.count();
+    if (care > 1 && careful > 1 && noise.promised() > kCarefulChange) noise = multiply(careful);
     if (estimate.log_p > kDeepTail && take_latent(problem, sites, noise, gradient)) return;
     steady(noise, {simulator_.count(), kMostSteadyWork / plan_->size}, sd,
            [&] { return multiply(2); });
@@ -297,8 +298,8 @@ Estimate Ghk::run(const Problem& problem, const Sites* sites, Gradient* gradient
                   const Aim& aim) {
   return solver_->run(problem, sites, gradient, care, aim);
 }
-Estimate Ghk::run_nearby(const Problem& problem, Gradient* gradient) {
-  return solver_->run_nearby(problem, gradient);
+Estimate Ghk::run_nearby(const Problem& problem, const double* growth, Gradient* gradient) {
+  return solver_->run_nearby(problem, growth, gradient);
 }
 Estimate Ghk::run_lattice(const Problem& problem, double safety, Gradient* gradient) {
   return solver_->run_lattice(problem, safety, gradient);

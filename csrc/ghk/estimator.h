@@ -51,9 +51,10 @@ class Ghk {
   Estimate run(const Problem& problem, const Sites* sites, Gradient* gradient, int64_t care,
                const Aim& aim = {});
 
-  // A slightly moved problem under the last run's order, common factor, tilt or sites, and draws.
-  // Its results differ smoothly from that run's.
-  Estimate run_nearby(const Problem& problem, Gradient* gradient);
+  // A slightly moved problem under the last run's order and draws. The common factor and the tilt
+  // or the sites move with it, so its results differ smoothly from that run's. See Guide::follow
+  // for `growth`.
+  Estimate run_nearby(const Problem& problem, const double* growth, Gradient* gradient);
 
   // On a lattice, with rtol relative to log P. The error is `safety` times a guess.
   Estimate run_lattice(const Problem& problem, double safety, Gradient* gradient);

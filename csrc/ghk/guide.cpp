@@ -36,9 +36,25 @@ bool Guide::make(const Problem& problem, const Sites& sites, Ordering ordering,
   return factorise(problem, runtime);
 }
 
-bool Guide::follow(const Problem& problem, const Runtime& runtime) {
+bool Guide::follow(const Problem& problem, const double* growth, const Runtime& runtime) {
   invert(problem, runtime);
+  move_sites(problem, growth);
   return largest_precision_ < kInf && factorise(problem, runtime);
+}
+
+// Each site keeps its shape in the caller's units, and its place beside its nearer limit. The draws
+// then keep their places in the box, and so their errors.
+void Guide::move_sites(const Problem& problem, const double* growth) {
+  for (int64_t i = 0; i < plan.size; ++i) {
+    const int64_t k = plan.order[i];
+    const Interval<double> from = plan.x.get(i), to = problem.x.get(k);
+    const bool by_low = abs(nu_[k] - tau_[k] * from.low) < abs(nu_[k] - tau_[k] * from.high);
+    const double before = by_low ? from.low : from.high, after = by_low ? to.low : to.high;
+    if (!(tau_[k] > 0) || !is_finite(before - after)) continue;
+    const double ratio = growth ? growth[k] : 1, slope = fma(-tau_[k], before, nu_[k]);
+    tau_[k] *= ratio * ratio;
+    nu_[k] = fma(tau_[k], after, ratio * slope);
+  }
 }
 
 // A site falls on both sides, and a one-sided interval on one only, so draws far inside it would

@@ -30,9 +30,10 @@ class Guide {
   // Whether the matrix is far enough from singular. Its inverse is kept while it stays the same.
   bool suits(const Problem& problem, const Runtime& runtime);
 
-  // These give false if they cannot make the plan. `follow` keeps the last order and sites.
+  // These give false if they cannot make the plan. `follow` keeps the last order, and moves the
+  // sites. `growth` holds each component's new sd over its old one, or is null for ones.
   bool make(const Problem& problem, const Sites& sites, Ordering ordering, const Runtime& runtime);
-  bool follow(const Problem& problem, const Runtime& runtime);
+  bool follow(const Problem& problem, const double* growth, const Runtime& runtime);
 
   // Gradient::second from the mean adjoints, with the sites held fixed. Overwrites `sums`.
   void differentiate(Adjoint& sums, const Runtime& runtime, Square& second) const;
@@ -43,6 +44,7 @@ class Guide {
 
   void invert(const Problem& problem, const Runtime& runtime);
   void choose_sites(const Problem& problem, const Sites& sites, Ordering ordering);
+  void move_sites(const Problem& problem, const double* growth);
   bool factorise(const Problem& problem, const Runtime& runtime);
   void fill_adjoint_of_root(const Adjoint& sums, Square& bar) const;
   void fill_whitened_inverse(const Runtime& runtime, Square& scratch, Square& result) const;

@@ -30,6 +30,7 @@ const Plan& Planner::make(const Problem& problem, const PlanOptions& options,
   plan.extra = extended ? 1 : 0;
   plan.extended = extended ? &extended->r : nullptr;
   orderer.arrange(source, options.ordering, nullptr, runtime, plan);
+  tilter.forget();
   if (!options.tilt) return plan;
   const bool converged =
       tilter.solve(source, orderer.centre, Tilter::kFar, options.tolerance, runtime, plan);
@@ -71,6 +72,7 @@ const Plan& Planner::follow(const Problem& problem, const Runtime& runtime) {
   Plan& plan = parts_->plan;
   const Problem& source = plan.extra ? parts_->common_factor.follow(problem) : problem;
   parts_->orderer.follow(source, runtime, plan);
+  parts_->tilter.follow(source, runtime, plan);
   return plan;
 }
 

@@ -62,7 +62,7 @@ class Planner {
   // For rejection, whose cost goes by the bound, so that more work on the tilt pays.
   const Plan& make_tight(const Problem& problem, double tolerance, const Runtime& runtime);
 
-  // The last plan's order and tilt, for a slightly moved problem. Its bound is 0.
+  // The last plan's order, and its tilt moved to suit a slightly moved problem.
   const Plan& follow(const Problem& problem, const Runtime& runtime);
 
   bool finds_common_factor(const Problem& problem, const Runtime& runtime);

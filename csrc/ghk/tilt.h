@@ -31,6 +31,24 @@ class Tilter {
     return descend(start, distance, tolerance, plan) <= tolerance;
   }
 
+  void forget() { adopted_ = false; }
+
+  // Moves the last tilt with a slightly moved problem, if there is one, by the Newton step that
+  // keeps its residual. The draws then keep their places in the box, and so their errors.
+  void follow(const Problem& problem, const Runtime& runtime, Plan& plan) {
+    runtime_ = &runtime;
+    if (!adopted_) return;
+    prepare(problem, plan);
+    State& state = states_[0];
+    copy<double>(state.y, adopted_y_, room_);
+    evaluate(plan, state);
+    for (int64_t i = 0; i < size_; ++i) state.residual[i] -= adopted_residual_[i];
+    if (!direction(state)) return;
+    for (int64_t i = 0; i < size_; ++i) state.y[i] += step_[i];
+    evaluate(plan, state);
+    if (is_finite(state.objective)) adopt(state, plan);
+  }
+
   // Moves `shifts` near the answer for components with independent noise of this sd.
   void approach(const Problem& problem, double noise, double* shifts, const Runtime& runtime,
                 Plan& plan) {
@@ -57,6 +75,7 @@ class Tilter {
     copy<double>(now->y, start, room_);
     evaluate(plan, *now);
     double misfit = kInf;
+    forget();
     for (int step = 0; step < kMostTiltSteps; ++step) {
       misfit = now->misfit;
       const bool converged = misfit <= tolerance;
@@ -176,7 +195,10 @@ class Tilter {
   }
 
   // Each draw is pulled by the limits of the components that come after it.
-  void adopt(const State& s, Plan& plan) const {
+  void adopt(const State& s, Plan& plan) {
+    adopted_ = true;
+    copy<double>(adopted_y_.reserve(room_), s.y, room_);
+    copy<double>(adopted_residual_.reserve(room_), s.residual, room_);
     plan.bound = s.objective;
     plan.pulls = 0;
     for (int64_t i = 0; i < size_; ++i) plan.pulls += abs(s.eta[i]);
@@ -192,6 +214,8 @@ class Tilter {
   Square a_, system_;
   State states_[2];
   const State* last_ = nullptr;
+  bool adopted_ = false;  // whether the plan's tilt is that of the next two
+  Buffer<double> adopted_y_, adopted_residual_;
   Buffer<double> sd_, step_, solution_, ridge_, work_;
 };
 

@@ -39,28 +39,36 @@ void find_duals(const FactorRow& row, const Scores& scores, Slopes& duals, const
 DenseGradient::DenseGradient(const BoxJob& job, const Points& points, const Runtime& runtime)
     : second_(job.d_sigma.data != nullptr),
       runtime_(runtime),
-      solver_({.slopes_only = true, .for_dense = true, .for_matrix = second_, .goal = job.goal},
+      solver_({.slopes_only = true,
+               .for_dense = true,
+               .for_matrix = second_,
+               .care = job.paired ? kPrecise : kOrdinary,
+               .goal = job.paired ? Goal{} : job.goal},
               job.ghk, points, runtime) {}
 
-void DenseGradient::read(const Problem& problem) {
+void DenseGradient::read(const Problem& problem, FactorRow& row) const {
   const int64_t m = problem.size();
-  row_.count = m;
-  row_.reserve(fit_.rank());
-  for (int64_t block = 0; block < row_.blocks(); ++block) {
+  row.count = m;
+  row.reserve(fit_.rank());
+  for (int64_t block = 0; block < row.blocks(); ++block) {
     const auto lanes = [&](double spare, auto of) {
       const int64_t first = block * kLanes;
       return V::generate([&](int lane) { return first + lane < m ? of(first + lane) : spare; });
     };
     const V unit = 1.0 / sqrt(lanes(1, [&](int64_t i) { return fit_.noise(i); }));
-    row_.inverse_sd[block] = unit;
-    row_.noiseless[block] = M{};
-    row_.x[block] = {unit * lanes(-kInf, [&](int64_t i) { return problem.x.low[i]; }),
-                     unit * lanes(kInf, [&](int64_t i) { return problem.x.high[i]; }),
-                     unit * lanes(kInf, [&](int64_t i) { return problem.x.width[i]; })};
+    row.inverse_sd[block] = unit;
+    row.noiseless[block] = M{};
+    row.x[block] = {unit * lanes(-kInf, [&](int64_t i) { return problem.x.low[i]; }),
+                    unit * lanes(kInf, [&](int64_t i) { return problem.x.high[i]; }),
+                    unit * lanes(kInf, [&](int64_t i) { return problem.x.width[i]; })};
     for (int64_t a = 0; a < fit_.rank(); ++a) {
-      row_.slopes[block][a] = unit * lanes(0, [&](int64_t i) { return fit_.loading(i, a); });
+      row.slopes[block][a] = unit * lanes(0, [&](int64_t i) { return fit_.loading(i, a); });
     }
   }
+}
+
+int64_t DenseGradient::most_points() const {
+  return max(tuning::kMostProductWork / (row_.count * row_.count), tuning::kLeastProductPoints);
 }
 
 // The mean of s s', as the square of the gradient for the mean plus the covariance of s. Of a large
@@ -82,7 +90,7 @@ void DenseGradient::sum_products(Square& second) {
   ++held;
 
   Cloud& cloud = solver_.posterior_points(row_);
-  const int64_t most = max(tuning::kMostProductWork / (m * m), tuning::kLeastProductPoints);
+  const int64_t most = most_points();
   const double least_share = cloud.size() > most ? 1 / double(most) : 0;
   double owed = 0;
   cloud.average(0, cloud.size(), [&](const double* z, double share) {
@@ -132,12 +140,12 @@ void DenseGradient::match_scores(Square& second) const {
 
 bool DenseGradient::find_scores(const Problem& problem) {
   if (problem.size() < tuning::kLeastFittedSize || !fit_.fit(problem, runtime_)) return false;
-  read(problem);
-  const Estimate estimate = solver_.solve(row_);
-  const bool moderate = estimate.log_p > kDeepTail && estimate.log_p < tuning::kMostFittedLogP;
-  if (estimate.doubts || !moderate) return false;
+  read(problem, row_);
+  estimate_ = solver_.solve(row_);
+  const bool moderate = estimate_.log_p > kDeepTail && estimate_.log_p < tuning::kMostFittedLogP;
+  if (estimate_.doubts || !moderate) return false;
   const bool large = fit_.rank() <= 2 || problem.size() >= tuning::kLeastCluster * fit_.rank();
-  if (!large && estimate.log_p < tuning::kLeastRefinedLogP) return false;
+  if (!large && estimate_.log_p < tuning::kLeastRefinedLogP) return false;
   return solver_.differentiate(row_, scores_) == 0;
 }
 
@@ -154,11 +162,31 @@ void DenseGradient::put_scores(Gradient& gradient) const {
   }
 }
 
-bool DenseGradient::differentiate(const Problem& problem, Gradient& gradient) {
-  if (!find_scores(problem)) return false;
+void DenseGradient::put_all(Gradient& gradient) {
   gradient.zeros(row_.count);
   if (second_) sum_products(gradient.second);
   put_scores(gradient);
+}
+
+bool DenseGradient::differentiate(const Problem& problem, Gradient& gradient) {
+  if (!find_scores(problem)) return false;
+  put_all(gradient);
+  return true;
+}
+
+bool DenseGradient::follow(DenseRow* pair) {
+  // A sample of the points would be no smooth function of the row.
+  const auto is_smooth = [&] {
+    return solver_.is_on_nodes() && solver_.posterior_points(row_).size() <= most_points();
+  };
+  if (!is_smooth()) return false;
+  read(*pair[0].problem, last_row_);
+  if (!fit_.follow(*pair[0].problem, *pair[1].problem, runtime_)) return false;
+  read(*pair[1].problem, row_);
+  pair[0].estimate = estimate_;
+  pair[1].estimate = solver_.follow(last_row_, row_, scores_);
+  if (!is_smooth()) return false;
+  put_all(*pair[1].gradient);
   return true;
 }
 

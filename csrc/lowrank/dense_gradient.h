@@ -11,6 +11,7 @@
 
 #include "lowrank/factor_fit.h"
 #include "lowrank/solver.h"
+#include "problem/solver.h"
 
 namespace tmn::TMN_TARGET::lowrank {
 
@@ -22,13 +23,18 @@ class DenseGradient {
   // Of log P. Gives false if the matrix is of another kind, the factors gain nothing, or the
   // result is in doubt.
   bool differentiate(const Problem& problem, Gradient& gradient);
+  // Next for the problem that is nearby that one. Gives false unless quadrature has served, and the
+  // matrix has moved along the factors. Otherwise it sets both rows' estimates.
+  bool follow(DenseRow* pair);
   // The same from another method's H, and only where P is large. Otherwise `gradient` stays.
   void refine(const Problem& problem, double log_p, Gradient& gradient);
 
  private:
   bool find_scores(const Problem& problem);
   void put_scores(Gradient& gradient) const;
-  void read(const Problem& problem);
+  void put_all(Gradient& gradient);
+  void read(const Problem& problem, FactorRow& row) const;
+  int64_t most_points() const;
   void sum_products(Square& second);
   void match_scores(Square& second) const;
 
@@ -37,7 +43,8 @@ class DenseGradient {
   const bool second_;
   const Runtime& runtime_;
   FactorFit fit_;
-  FactorRow row_;
+  FactorRow row_, last_row_;
+  Estimate estimate_{};
   FactorSolver solver_;
   Scores scores_;
 };

@@ -8,9 +8,34 @@ bool FactorFit::fit(const Problem& problem, const Runtime& runtime) {
   if (problem.edition == edition_) return found_;
   edition_ = problem.edition;
   size_ = problem.size();
-  found_ = !problem.singular && find_noise(problem.r, runtime) && factorise(problem.r) &&
+  found_ = !problem.singular && find_noise(problem.r, runtime) && factorise(problem.r, kLargest) &&
            is_close(problem.r);
   return found_;
+}
+
+// A move along the factors leaves the misfit alone, but for a term that is even in the move.
+bool FactorFit::follow(const Problem& last, const Problem& problem, const Runtime& runtime) {
+  Square before, left;
+  before.zeros(size_, runtime);
+  for (int64_t i = 1; i < size_; ++i) {
+    for (int64_t j = 0; j < i; ++j) before[i][j] = misfit(last.r, i, j);
+  }
+  edition_ = -1;
+  start_crosses(problem.r, left, runtime);
+  for (int64_t a = 0; a < rank_; ++a) subtract_cross(crosses_[a], left);
+  if (problem.singular || !factorise(problem.r, kLast)) return false;
+  double moved = 0, missed = 0, rounded = 0;  // sums of squares, in units of the noise
+  for (int64_t i = 1; i < size_; ++i) {
+    for (int64_t j = 0; j < i; ++j) {
+      const double unit = 1 / (noise_[i] * noise_[j]), move = problem.r[i][j] - last.r[i][j];
+      const double miss = misfit(problem.r, i, j) - before[i][j];
+      moved += unit * move * move;
+      missed += unit * miss * miss;
+      rounded += unit;
+    }
+  }
+  const double allowed = tuning::kMissedShare * min(sqrt(moved), tuning::kUsualMove);
+  return sqrt(missed) <= allowed + tuning::kFitRoundOff * sqrt(rounded);
 }
 
 // For an entry between components with about this much noise.
@@ -37,40 +62,50 @@ FactorFit::Entry FactorFit::largest_left(const Square& left) const {
   return largest;
 }
 
+void FactorFit::start_crosses(const Square& r, Square& left, const Runtime& runtime) {
+  left.assign(r, runtime);
+  fill(free_.zeros(padded(size_)), size_, 1.0);
+  fill(noise_.reserve(size_), size_, 1.0);
+}
+
+void FactorFit::subtract_cross(Entry pivot, Square& left) {
+  free_[pivot.row] = 0;
+  free_[pivot.column] = 0;
+  const double* row = left[pivot.row];
+  for (int64_t i = 0; i < size_; ++i) {
+    const double weight = -left[i][pivot.column] / row[pivot.column];
+    if (free_[i] > 0) add_rows(left[i], row, 0, &weight, 0, 1, 0, size_);
+    noise_[i] = left[i][i];
+  }
+}
+
 // Sets the rank, and the noise of the free components.
 bool FactorFit::find_noise(const Square& r, const Runtime& runtime) {
   const int64_t most = min(tuning::kMostFittedRank, size_ / tuning::kComponentsPerFittedFactor);
   Square left;
-  left.assign(r, runtime);
-  fill(free_.zeros(padded(size_)), size_, 1.0);
-  noise_.reserve(size_);
+  start_crosses(r, left, runtime);
   for (rank_ = 0;; ++rank_) {
     runtime.poll();
     double least = 1;
-    for (int64_t i = 0; i < size_; ++i) {
-      noise_[i] = left[i][i];
-      if (free_[i] > 0) least = min(noise_[i], least);
-    }
+    for (int64_t i = 0; i < size_; ++i) least = free_[i] > 0 ? min(noise_[i], least) : least;
     const Entry pivot = largest_left(left);
     if (pivot.size <= tolerance(least)) return rank_ > 0;
     if (rank_ == most) return false;
-    free_[pivot.row] = 0;
-    free_[pivot.column] = 0;
-    const double* row = left[pivot.row];
-    for (int64_t i = 0; i < size_; ++i) {
-      const double weight = -left[i][pivot.column] / row[pivot.column];
-      if (free_[i] > 0) add_rows(left[i], row, 0, &weight, 0, 1, 0, size_);
-    }
+    crosses_[rank_] = pivot;
+    subtract_cross(pivot, left);
   }
 }
 
-bool FactorFit::factorise(const Square& r) {
+bool FactorFit::factorise(const Square& r, Pivots pivots) {
   Buffer<double> shared(size_);  // what the factors have yet to explain of each variance
   for (int64_t i = 0; i < size_; ++i) shared[i] = free_[i] * (1 - noise_[i]);
   loadings_.reserve(rank_ * padded(size_));
   for (int64_t a = 0; a < rank_; ++a) {
-    int64_t pivot = 0;
-    for (int64_t i = 1; i < size_; ++i) pivot = shared[i] > shared[pivot] ? i : pivot;
+    if (pivots == kLargest) pivots_[a] = 0;
+    for (int64_t i = 1; i < size_ && pivots == kLargest; ++i) {
+      if (shared[i] > shared[pivots_[a]]) pivots_[a] = i;
+    }
+    const int64_t pivot = pivots_[a];
     if (!(shared[pivot] > 0)) return false;
     const double inverse = 1 / sqrt(shared[pivot]);
     for (int64_t i = 0; i < size_; ++i) {
@@ -89,12 +124,16 @@ bool FactorFit::factorise(const Square& r) {
   return soft;
 }
 
+double FactorFit::misfit(const Square& r, int64_t i, int64_t j) const {
+  double left = r[i][j];
+  for (int64_t a = 0; a < rank_; ++a) left -= loading(i, a) * loading(j, a);
+  return left;
+}
+
 bool FactorFit::is_close(const Square& r) const {
   for (int64_t i = 1; i < size_; ++i) {
     for (int64_t j = 0; j < i; ++j) {
-      double left = r[i][j];
-      for (int64_t a = 0; a < rank_; ++a) left -= loading(i, a) * loading(j, a);
-      if (!(abs(left) <= tolerance(0.5 * (noise_[i] + noise_[j])))) return false;
+      if (!(abs(misfit(r, i, j)) <= tolerance(0.5 * (noise_[i] + noise_[j])))) return false;
     }
   }
   return true;

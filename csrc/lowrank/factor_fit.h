@@ -15,6 +15,8 @@ class FactorFit {
  public:
   // Gives false if r is no such matrix. The result is kept while r stays the same.
   bool fit(const Problem& problem, const Runtime& runtime);
+  // The last fit, for a slightly moved r. Gives false unless the move is one of F and D.
+  bool follow(const Problem& last, const Problem& problem, const Runtime& runtime);
 
   int64_t rank() const { return rank_; }
   double loading(int64_t i, int64_t factor) const { return column(factor)[i]; }
@@ -28,7 +30,11 @@ class FactorFit {
 
   bool find_noise(const Square& r, const Runtime& runtime);
   Entry largest_left(const Square& left) const;
-  bool factorise(const Square& r);
+  void start_crosses(const Square& r, Square& left, const Runtime& runtime);
+  void subtract_cross(Entry pivot, Square& left);
+  enum Pivots { kLargest, kLast };
+  bool factorise(const Square& r, Pivots pivots);
+  double misfit(const Square& r, int64_t i, int64_t j) const;
   bool is_close(const Square& r) const;
   double tolerance(double noise) const;
   double* column(int64_t factor) const { return loadings_ + factor * padded(size_); }
@@ -36,6 +42,8 @@ class FactorFit {
   int64_t edition_ = -1, size_ = 0, rank_ = 0;
   bool found_ = false;
   Buffer<double> loadings_, noise_;
+  Entry crosses_[lowrank_tuning::kMostFittedRank];
+  int64_t pivots_[lowrank_tuning::kMostFittedRank];
   Buffer<double> free_;  // 0 for a pivot of the cross approximation, and otherwise 1
 };
 

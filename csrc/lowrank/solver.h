@@ -47,6 +47,7 @@ class FactorSolver {
   // Means nothing if the row is then is_handed_over().
   Estimate solve(const FactorRow& row);
   bool is_handed_over() const { return source_ == kHandedOver; }
+  bool is_on_nodes() const { return source_ == kNodes; }
   // The derivatives of the last estimate are scale() times these. Gives the doubts about them.
   unsigned differentiate(const FactorRow& row, Scores& scores);
   double scale() const { return scale_; }

@@ -184,6 +184,9 @@ constexpr int64_t kLeastCluster = 8;
 // Entries may miss by this share of the noise over the size, which bounds the misfit's eigenvalues,
 // or by what rounding to float32 was measured to bring, up to the last share of the noise.
 constexpr double kMisfit = 0.02, kRoundedMisfit = 3e-6, kMostRoundedShare = 3e-3;
+// A nearby matrix may move off the factors by this share of its move, or of the usual step of a
+// difference, and by so much round-off in each entry. By judgement.
+constexpr double kMissedShare = 1e-3, kUsualMove = 2e-4, kFitRoundOff = 2e-14;
 // The covariance of the slopes takes so many pairs of draws, and of all points as many as this many
 // multiply-adds allow, but no fewer than the last. By judgement.
 constexpr int64_t kProductPairs = 2048, kMostProductWork = 1 << 30, kLeastProductPoints = 256;

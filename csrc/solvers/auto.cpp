@@ -34,17 +34,10 @@ bool is_aligned_orthant(const Problem& problem) {
   return true;
 }
 
-// A difference magnifies the error of its terms, so a pair keeps only a tolerance that asks for
-// more than the accuracy table.
-BoxJob safe_for_differences(BoxJob job) {
-  if (job.paired && job.goal.rtol > kLoosestPairedRtol) job.goal = {};
-  return job;
-}
-
 }  // namespace
 
 Auto::Auto(const BoxJob& job, const Points& points, Threads threads, const Runtime& runtime)
-    : job_(safe_for_differences(job)),
+    : job_(job),
       points_(points),
       threads_(threads),
       runtime_(runtime),

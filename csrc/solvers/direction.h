@@ -12,13 +12,22 @@
 
 namespace tmn::TMN_TARGET {
 
+// Each sd of the nearby row over that of the row, in `memory`. Null unless they have their units.
+inline const double* growth_of_units(const DenseRow* pair, Buffer<double>& memory) {
+  if (!pair[0].inverse_sd) return nullptr;
+  const int64_t m = pair->problem->size();
+  double* growth = memory.reserve(m);
+  for (int64_t i = 0; i < m; ++i) growth[i] = pair[0].inverse_sd[i] / pair[1].inverse_sd[i];
+  return growth;
+}
+
 // For a row and its nearby one. False unless they have their units.
 inline bool gains_from_care(const DenseRow* pair, const Runtime& runtime) {
-  if (!pair[0].inverse_sd) return false;
+  Buffer<double> memory;
+  const double* growth = growth_of_units(pair, memory);
+  if (!growth) return false;
   const Square &from = pair[0].problem->r, &to = pair[1].problem->r;
   const int64_t m = from.size;
-  Buffer<double> growth(m);
-  for (int64_t i = 0; i < m; ++i) growth[i] = pair[0].inverse_sd[i] / pair[1].inverse_sd[i];
   Square root, move;
   move.zeros(m, runtime);
   bool moves = false;

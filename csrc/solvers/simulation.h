@@ -27,22 +27,27 @@ class Simulation : public DenseSolver {
 
   // The same in two steps, for one row or one with the row nearby it. `sites` may be null.
   void draw(DenseRow* rows, int count, const Sites* sites, const Aim& aim = {}) {
-    factored_ = may_factor(*rows) && by_factors_.differentiate(*rows->problem, *rows->gradient);
+    const bool factors =
+        may_factor(*rows) && by_factors_.differentiate(*rows->problem, *rows->gradient);
+    factored_ = factors && (count == 1 || by_factors_.follow(rows));
+    drawn_ = count == 1 || !factored_;
+    noisy_bend_ = false;
+    if (!drawn_) return;
     Gradient* pathwise = factored_ ? nullptr : rows->gradient;
     const auto with_care = [&](int64_t care) {
       rows[0].estimate = ghk_.run(*rows[0].problem, sites, pathwise, care, aim);
       if (count == 1 || is_outdone()) return false;
-      rows[1].estimate = ghk_.run_nearby(*rows[1].problem, rows[1].gradient);
+      const double* growth = growth_of_units(rows, growth_);
+      rows[1].estimate = ghk_.run_nearby(*rows[1].problem, growth, rows[1].gradient);
       return true;
     };
-    // A tolerance sets the draws itself.
-    if (count == 2 && rows->gradient && is_steady(job_) && job_.goal.rtol == 0 &&
-        (gains_from_care(rows, runtime_) || has_exact_gradient(*rows))) {
+    // The error of a gradient over the factors cancels none of the curvature's: see direction.h.
+    if (count == 2 && rows->gradient && is_steady(job_) &&
+        (factors || gains_from_care(rows, runtime_))) {
       const bool with_sigma =
           job_.d_sigma.data && !rows[0].problem->singular && !rows[1].problem->singular;
       noisy_bend_ = steady_bend(rows, with_sigma, with_care);
     } else {
-      noisy_bend_ = false;
       with_care(1);
     }
   }
@@ -64,13 +69,14 @@ class Simulation : public DenseSolver {
     if (noisy && minds_noise(job_)) rows->estimate.doubts |= kNoisyGradient;
   }
 
-  bool rests_on_few_draws() const { return ghk_.rests_on_few_draws(); }
+  bool rests_on_few_draws() const { return drawn_ && ghk_.rests_on_few_draws(); }
   // For the gradient of log P from another method.
   void mend_loadings(DenseRow& row) {
-    if (may_factor(row)) by_factors_.refine(*row.problem, row.estimate.log_p, *row.gradient);
+    if (may_factor(row) && !job_.paired)
+      by_factors_.refine(*row.problem, row.estimate.log_p, *row.gradient);
   }
 
-  bool is_outdone() const { return ghk_.is_outdone(); }
+  bool is_outdone() const { return drawn_ && ghk_.is_outdone(); }
 
  private:
   // The values of faces and edges, with rough errors.
@@ -93,13 +99,7 @@ class Simulation : public DenseSolver {
   static bool is_steady(const BoxJob& job) { return minds_noise(job) && job.ghk.draws == 0; }
 
   bool may_factor(const DenseRow& row) const {
-    return row.gradient && is_steady(job_) && !job_.paired && !job_.precise && !job_.ghk.points;
-  }
-
-  // Whether "auto" takes this row's own gradient over its factors. Its errors then do not
-  // cancel those of the curvature, as direction.h has it. Overwrites the gradient.
-  bool has_exact_gradient(const DenseRow& row) {
-    return job_.solver == kAuto && by_factors_.differentiate(*row.problem, *row.gradient);
+    return row.gradient && is_steady(job_) && !job_.precise && !job_.ghk.points;
   }
 
   static double slack(const BoxJob& job) { return max(job.goal.rtol / kGradientRtol, 1.0); }
@@ -121,9 +121,10 @@ class Simulation : public DenseSolver {
   const BoxJob& job_;
   const Runtime& runtime_;
   Ghk ghk_;
-  bool noisy_bend_ = false;
+  bool drawn_ = false, noisy_bend_ = false;  // of the last row
   lowrank::DenseGradient by_factors_;
   bool factored_ = false;  // whether that gave the last gradient
+  Buffer<double> growth_;
   Faces faces_;
   Sections sections_{*this};
 };

@@ -31,8 +31,6 @@ inline double draws_allowance(int64_t size) { return clamp(5e-5 * double(size), 
 // Rare labels make many such rows. On the families of oracles/tails.py, the worst error so kept up
 // to 25 components was 4e-3.
 constexpr double kNearMiss = 1.5;
-// A second derivative follows a user's tolerance from the least of those allowances down.
-constexpr double kLoosestPairedRtol = 2e-3;
 // The triangles are tried up to this bound on the pairs, which is as far as their own was fitted.
 inline double most_for_triangles(int64_t size) { return max(0.01 * double(size), 0.3); }
 // Their bound is hardly ever smaller than the pairs' by more than this factor.

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from torchmnorm._inputs.arguments import read_choice
-from torchmnorm._methods.auto import Auto
+from torchmnorm._methods.auto import Auto, is_loose
 from torchmnorm._methods.base import BoxMethod
 from torchmnorm._methods.ep import EP
 from torchmnorm._methods.gassmann import Gassmann
@@ -25,6 +25,7 @@ __all__ = [
     "Method",
     "as_auto",
     "decode",
+    "is_loose",
     "read_method",
 ]
 

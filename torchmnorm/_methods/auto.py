@@ -15,6 +15,13 @@ _DRAWS = GHK()
 _LEAST_RTOL = 1e-12
 # Below this tolerance, quadrature in six dimensions costs less than draws, which often miss it.
 _LEAST_DRAWN_RTOL = 3e-5
+# Second derivatives take the accuracy table in place of a tolerance above its least allowance.
+_LOOSEST_FOR_CURVATURE = 2e-3
+
+
+def is_loose(name: str, rtol: float) -> bool:
+    """Whether an operator's method is an `Auto` that is too rough for second derivatives."""
+    return rtol > _LOOSEST_FOR_CURVATURE and name.startswith(Auto._name)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,7 +12,7 @@ from torch.autograd import forward_ad
 from torchmnorm._runtime import private
 
 if TYPE_CHECKING:
-    from torchmnorm._runtime.operator import Operator, Outputs
+    from torchmnorm._runtime.operator import Gradients, Operator, Outputs
 
 
 def as_tuple(result: Any) -> Any:
@@ -43,14 +43,37 @@ def _restore(rules: type[Operator], ctx: Any, saved: Sequence[Any]) -> tuple[Ope
     return rules.bind(values), tuple(saved[len(ctx.places) :])
 
 
+def _for_curvature(operator: Operator, recorded: bool) -> tuple[Operator, Outputs] | None:
+    """A more accurate call with its outputs, if a derivative of this one is differentiated in turn.
+
+    The chain rule puts the error of a gradient into the Hessian, and can magnify it many times.
+    `recorded` says whether plain autograd would differentiate it.
+    """
+    tight = operator.tightened()
+    if tight is None:
+        return None
+    tensors = {name: x for name, x in tight.arguments().items() if isinstance(x, Tensor)}
+    depth = max(map(private.differentiating_transforms, tensors.values()))
+    if depth == 1 or (depth == 0 and not recorded):
+        return None
+    return tight, tight.changed({name: x.detach() for name, x in tensors.items()}).call()
+
+
+def pull_back(
+    operator: Operator, saved: Any, cotangents: Sequence[Any], needed: list[str]
+) -> Gradients:
+    if tight := _for_curvature(operator, torch.is_grad_enabled() or private.under_forward_mode()):
+        operator, saved = tight[0], operator.saved(tight[1])
+    return operator.vjp(saved, cotangents, needed)
+
+
 def _backward(rules: type[Operator], ctx: Any, cotangents: Sequence[Any]) -> Any:
     wishes, names = ctx.needs_input_grad, rules.fields
     places = [k for k in ctx.places if wishes[k] and names[k] in rules.differentiable]
     found: list[Tensor | None] = [None] * len(names)
     if places and any(c is not None for c in cotangents):
         needed = [names[place] for place in places]
-        operator, saved = _restore(rules, ctx, ctx.saved_tensors)
-        gradients = operator.vjp(saved, cotangents, needed)
+        gradients = pull_back(*_restore(rules, ctx, ctx.saved_tensors), cotangents, needed)
         for place in places:
             found[place] = gradients.get(names[place])
     return tuple(found)
@@ -62,6 +85,7 @@ def _jvp(rules: type[Operator], ctx: Any, tangents: Sequence[Any]) -> Any:
     with private.forward_mode_enabled():
         saved = [forward_ad.unpack_dual(t, level=0).primal for t in ctx.saved_tensors]
         operator, outputs = _restore(rules, ctx, saved)
+        operator, outputs = _for_curvature(operator, recorded=False) or (operator, outputs)
         moved = {
             name: tangent.double()
             for name, tangent in zip(rules.fields, tangents, strict=True)

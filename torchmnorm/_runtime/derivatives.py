@@ -291,6 +291,7 @@ class Derivative(Operator):
         wanted = [out if wish else None for out, wish in zip(outputs, self.wanted, strict=True)]
         if self.order == 0:
             return primal.gradients(weight, self.known, wanted)
+        primal = primal.tightened() or primal
         primal.by_formula(weight, self.known, self._directions(self.joined), wanted)
         if primal.validate and any(out.isnan().any() for out in outputs):
             given = [weight, *(t for t in self.joined if t is not None)]

@@ -107,6 +107,10 @@ class Operator:
         merged = Merged(self.arguments(), size, batched, separate=self.fields[:1])
         return tuple(merged.split_rows(out) for out in self.changed(merged.changes).call())
 
+    def tightened(self) -> Self | None:
+        """The same call with more accuracy, if its own is too little for second derivatives."""
+        return None
+
     @classmethod
     def saved(cls, outputs: Outputs) -> Sequence[Tensor | None]:
         """What `vjp` gets. An output that is not saved may be changed in place."""

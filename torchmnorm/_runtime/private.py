@@ -42,6 +42,15 @@ def is_wrapped(tensor: Tensor) -> bool:
     return _is_wrapper(tensor) or _is_legacy_batched(tensor)
 
 
+def differentiating_transforms(tensor: Tensor) -> int:
+    """How many of `torch.func`'s nested transforms differentiate through it, finished or not."""
+    count = 0
+    while _is_wrapper(tensor):
+        count += _C._functorch.is_gradtrackingtensor(tensor)
+        tensor = _C._functorch.get_unwrapped(tensor)
+    return count
+
+
 def under_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 

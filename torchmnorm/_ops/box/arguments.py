@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
+from typing_extensions import Self
 
-from torchmnorm._methods import SINGLE, BoxMethod, decode
+from torchmnorm._methods import SINGLE, BoxMethod, decode, is_loose
 from torchmnorm._runtime import sobol
 from torchmnorm._runtime.derivatives import RowOperator
 from torchmnorm._runtime.extension import enum_members
@@ -120,6 +121,9 @@ class BoxOperator(RowOperator):
         if self.points is None:
             return _cached_plan(self.method, tuple(self.options), self.rtol, *problem)
         return _plan(self.decoded_method(), *problem)
+
+    def tightened(self) -> Self | None:
+        return self.changed({"rtol": 0.0}) if is_loose(self.method, self.rtol) else None
 
     def entries_per_row(self) -> int:
         return self.sigma.shape[1] * self.sigma.shape[2]

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmnorm._ops.box.probability import BoxProbability
+from torchmnorm._runtime.autograd import pull_back
 from torchmnorm._runtime.operator import doubles, is_plain
 from torchmnorm._runtime.report import Doubt
 
@@ -49,7 +50,7 @@ class _Early(torch.autograd.Function):
         box = ctx.box.changed(dict(zip(_INPUTS, inputs, strict=True)))
         if torch.is_grad_enabled() or not is_plain(weight) or not _is_uniform(weight):
             needed = [x for x, gradient in zip(_INPUTS, found, strict=True) if gradient is not None]
-            return None, *map(box.vjp((value,), [weight], needed).get, _INPUTS)
+            return None, *map(pull_back(box, (value,), [weight], needed).get, _INPUTS)
         if ctx.report is not None:
             box.announce(ctx.report)
         scale = weight.flatten()[0]

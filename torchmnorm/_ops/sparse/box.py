@@ -8,7 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
+from torchmnorm._methods import is_loose
 from torchmnorm._ops.box.probability import DOUBTFUL, ERROR
 from torchmnorm._ops.sparse import chains
 from torchmnorm._ops.sparse.graph import Graph, graph_for
@@ -88,6 +90,9 @@ class SparseBox(RowOperator):
     def jvp(self, outputs: Outputs, tangents: Direction) -> Sequence[Tensor | None]:
         gradient = self.derivative.of(self, outputs[0].detach(), outputs[2].detach(), [], [])
         return [gradient.per_row(tangents), None, None]
+
+    def tightened(self) -> Self | None:
+        return self.changed({"rtol": 0.0}) if is_loose(self.method, self.rtol) else None
 
     def entries_per_row(self) -> int:
         return self.design.shape[1] + self.sigma.shape[1]

@@ -194,7 +194,7 @@ class Ghk::Solver {
     if (!judging_ || !(estimate.log_p > -kInf)) return;
     const auto measure = [&] {
       simulator_.half_gradient(half_);
-      return Noise(problem, gradient, half_, wanted_ == Wanted::kAll, runtime_);
+      return gauge_.measure(problem, gradient, half_, wanted_ == Wanted::kAll, runtime_);
     };
     const auto multiply = [&](int64_t ratio) {
       extend(ratio * extent_.draws);
@@ -214,19 +214,24 @@ class Ghk::Solver {
   template <class F>
   void steady(Noise noise, Range allowed, double sd, F redouble) {
     const int64_t m = plan_->size - plan_->extra;
-    const int64_t most = kMostSteadyRatio * max(allowed.begin, default_draws(m));
+    const int64_t usual = max(allowed.begin, default_draws(m));
+    const int64_t most = min(kMostSteadyRatio * usual, allowed.end);
     // Where no closed form stands by, more work is better than a warning.
-    const int64_t last_resort = m < kLeastLatent ? 0 : min(kMostLatentWork / (m * m), most);
+    const int64_t last_resort =
+        m < kLeastLatent ? 0 : min(kMostLatentWork / (m * m), kLastResortRatio * usual);
     for (int64_t draws = allowed.begin;; draws *= 2) {
-      const double for_steps = sd > 0 ? kStepHits / (sd * double(draws) * request_.slack) : 0;
-      // It takes at least `shortfall` times the draws, as the noise falls no faster.
-      const auto worth_it = [&](double goal, int64_t budget) {
-        const double shortfall = max(for_steps, noise.promised() / (goal * request_.slack));
-        return shortfall > 1 && double(draws) * max(2.0, shortfall) <= double(budget);
+      const double for_steps = sd > 0 ? kStepHits / (sd * double(draws)) : 0;
+      const auto shortfall = [&](Change goal) {
+        return max(for_steps, noise.over(goal)) / request_.slack;
       };
-      noisy_ = for_steps > 1 || !(noise.promised() < kNoisyChange * request_.slack);
-      if (!worth_it(kSteadyChange, min(most, allowed.end)) && !worth_it(kNoisyChange, last_resort))
-        return;
+      // It takes at least that many times the draws, as the noise falls no faster.
+      const auto reaches = [&](Change goal, int64_t budget) {
+        return double(draws) * max(2.0, shortfall(goal)) <= double(budget);
+      };
+      noisy_ = !(shortfall(kNoisy) < 1);
+      const bool for_steady = shortfall(kSteady) > 1 && reaches(kSteady, most);
+      const bool for_rough = shortfall(kRough) > 1 && reaches(kNoisy, last_resort);
+      if (!for_steady && !for_rough) return;
       noise = redouble();
     }
   }
@@ -236,7 +241,7 @@ class Ghk::Solver {
                    Gradient& gradient) {
     const double least = kLeastEntrySum / double(problem.size());
     const bool quiet = pathwise.by_part(least) < kLatentChange * request_.slack &&
-                       pathwise.promised() < kNoisyChange * request_.slack;
+                       pathwise.over(kRough) < request_.slack;
     if (problem.size() < kLeastLatent || quiet) return false;
     if (!latent_.start(problem, *plan_, sites, wanted_ == Wanted::kAll)) return false;
     Gradient whole;
@@ -244,7 +249,7 @@ class Ghk::Solver {
       latent_.give_gradient(half_);
       latent_.extend(2 * latent_.count());
       latent_.give_gradient(whole);
-      return Noise(problem, whole, half_, wanted_ == Wanted::kAll, runtime_);
+      return gauge_.measure(problem, whole, half_, wanted_ == Wanted::kAll, runtime_);
     };
     latent_.extend(simulator_.count() / 2);
     const Noise noise = redouble();
@@ -281,6 +286,7 @@ class Ghk::Solver {
   Simulator simulator_;
   ErrorBound bound_;
   LatentGradient latent_;
+  NoiseGauge gauge_;
   const Plan* plan_ = nullptr;
   Wanted wanted_ = Wanted::kValue;
   Extent extent_;

@@ -1,7 +1,8 @@
 // The noise of a simulated gradient, from its difference to that of half the draws.
 //
 // Entries alone do not show it. The gradient for loadings F is `second` times F, which under strong
-// correlations is a small difference of large terms. The columns of r stand for any loadings.
+// correlations is a small difference of large terms. The columns of r^2 stand for any loadings.
+// Those of r would not, as each holds its own component's noise, along which nothing cancels.
 #pragma once
 
 #include "ghk/tuning.h"
@@ -9,48 +10,7 @@
 
 namespace tmn::TMN_TARGET {
 
-class Noise {
- public:
-  Noise() = default;
-
-  Noise(const Problem& problem, const Gradient& whole, const Gradient& half, bool second,
-        const Runtime& runtime) {
-    const int64_t m = problem.size();
-    least_ = m < ghk_tuning::kLeastLatent ? 1 : kLeastLoadingsSum / double(m);
-    limits_.compare(whole.at_low, half.at_low, m);
-    limits_.compare(whole.at_high, half.at_high, m);
-    if (!second) return;
-    for (int64_t i = 0; i < m; ++i) entries_.compare(whole.second[i], half.second[i], i + 1, 0.5);
-    const int64_t step = ceil_div(m, kMostColumns), columns = ceil_div(m, step);
-    Buffer<double> products;
-    products.zeros(2 * m * columns);
-    const Gradient* both[] = {&whole, &half};
-    for (int k = 0; k < 2; ++k) {
-      add_matrix_product(products + k * m * columns, m, {problem.r[0], step * problem.r.stride, 1},
-                         view_of(both[k]->second), {columns, m, m}, runtime);
-    }
-    loadings_.compare(products, products + m * columns, m * columns, 0.5);
-  }
-
-  // As the manual counts it: relative to the largest entry, or to 1. The gradient for loadings
-  // shrinks as clusters grow, so a noise of its own size counts too, if less.
-  double promised() const {
-    const double largest = max(max(limits_.largest, entries_.largest), 1.0);
-    const double of_loadings = max(loadings_.over(1), kOwnSizeShare * loadings_.over(least_));
-    return max(max(limits_.change, entries_.change) / largest, of_loadings);
-  }
-
-  // With each part relative to its own largest entry, or to `least`.
-  double by_part(double least) const {
-    return max(max(limits_.over(least), entries_.over(least)), loadings_.over(least));
-  }
-
- private:
-  static constexpr int64_t kMostColumns = 64;
-  // So it warns from about 7% of the largest entry, which counts as at least the second
-  // over the size. By hand.
-  static constexpr double kOwnSizeShare = 0.2, kLeastLoadingsSum = 0.1;
-
+struct Noise {
   struct Part {
     double change = 0, largest = 0;
 
@@ -64,8 +24,71 @@ class Noise {
     double over(double least) const { return change / max(largest, least); }
   };
 
-  Part limits_, entries_, loadings_;
-  double least_ = 1;
+  Part limits, entries, loadings;
+  int64_t size = 1;
+
+  // Above 1 where the noise is too large. The gradient shrinks as clusters grow and as P nears 1,
+  // so a noise of its own size counts too.
+  double over(ghk_tuning::Change allowed) const {
+    const double least = ghk_tuning::kLeastOwnSum / double(size);
+    const double own = max(limits.over(least), loadings.over(least));
+    return max(promised() / allowed.promised, own / allowed.own);
+  }
+
+  // As the manual counts it: relative to the largest entry, or to 1.
+  double promised() const {
+    const double largest = max(max(limits.largest, entries.largest), 1.0);
+    return max(max(limits.change, entries.change) / largest, loadings.over(1));
+  }
+
+  // With each part relative to its own largest entry, or to `least`.
+  double by_part(double least) const {
+    return max(max(limits.over(least), entries.over(least)), loadings.over(least));
+  }
+};
+
+// It keeps its loadings while the matrix stays the same.
+class NoiseGauge {
+ public:
+  Noise measure(const Problem& problem, const Gradient& whole, const Gradient& half, bool second,
+                const Runtime& runtime) {
+    const int64_t m = problem.size();
+    Noise noise;
+    noise.size = m;
+    noise.limits.compare(whole.at_low, half.at_low, m);
+    noise.limits.compare(whole.at_high, half.at_high, m);
+    if (!second) return noise;
+    for (int64_t i = 0; i < m; ++i) {
+      noise.entries.compare(whole.second[i], half.second[i], i + 1, 0.5);
+    }
+    if (problem.edition != edition_) choose_loadings(problem, runtime);
+    const auto slopes = [&](const Gradient& gradient, Buffer<double>& memory) {
+      add_matrix_product(memory.zeros(columns_ * m), m, {loadings_, m, 1}, view_of(gradient.second),
+                         {columns_, m, m}, runtime);
+      return static_cast<const double*>(memory);
+    };
+    noise.loadings.compare(slopes(whole, whole_), slopes(half, half_), columns_ * m, 0.5);
+    return noise;
+  }
+
+ private:
+  // Each has a largest entry of 1.
+  void choose_loadings(const Problem& problem, const Runtime& runtime) {
+    const Square& r = problem.r;
+    const int64_t m = r.size, step = ceil_div(m, ghk_tuning::kMostGaugedLoadings);
+    edition_ = problem.edition;
+    columns_ = ceil_div(m, step);
+    add_matrix_product(loadings_.zeros(columns_ * m), m, {r[0], step * r.stride, 1}, view_of(r),
+                       {columns_, m, m}, runtime);
+    for (double* column = loadings_; column < loadings_ + columns_ * m; column += m) {
+      double largest = 0;
+      for (int64_t i = 0; i < m; ++i) largest = max(abs(column[i]), largest);
+      for (int64_t i = 0; i < m; ++i) column[i] /= largest;
+    }
+  }
+
+  int64_t edition_ = -1, columns_ = 0;
+  Buffer<double> loadings_, whole_, half_;
 };
 
 }  // namespace tmn::TMN_TARGET

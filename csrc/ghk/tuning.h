@@ -128,14 +128,23 @@ constexpr double kSurveyMargin = 1.1, kHiddenSafety = 2;
 
 // The gradient's noise.
 
-// The gradient of half the draws differs from the whole's by some change, relative to the largest
-// entry or 1. On 195 rows of 7 and 12 components the error was 0.6 of that change at the median and
-// 1.6 at the 90th percentile, and never above 2e-2 where the change was below the first of these.
-// Above the first, more draws are taken; above the second, the gradient counts as noisy.
-constexpr double kSteadyChange = 7.5e-3, kNoisyChange = 1.5e-2;
+// The gradient of half the draws differs from the whole's by some change.
+struct Change {
+  // Relative to the largest entry or 1. On 195 rows of 7 and 12 components the error was 0.6 of
+  // this at the median and 1.6 at the 90th percentile, and never above 2e-2 below kSteady's.
+  double promised;
+  // Relative to the largest entry for the limits, or for loadings, which counts as at least
+  // kLeastOwnSum over the size. By hand, on factors with correlated noise.
+  double own;
+};
+// Above the first, more draws are taken; above the second, many more; above the third, the
+// gradient counts as noisy.
+constexpr Change kSteady{7.5e-3, 2.5e-2}, kRough{1.5e-2, 4e-2}, kNoisy{1.5e-2, 0.1};
+constexpr double kLeastOwnSum = 0.1;
+constexpr int64_t kMostGaugedLoadings = 64;
 // Those draws are doubled while their number times the size stays within this, and to
-// at most this multiple. By hand.
-constexpr int64_t kMostSteadyWork = 1 << 21, kMostSteadyRatio = 16;
+// at most this multiple; or to the last one for a rough gradient. By hand.
+constexpr int64_t kMostSteadyWork = 1 << 21, kMostSteadyRatio = 16, kLastResortRatio = 32;
 // Below this change, a second derivative takes no more draws than its gradient.
 constexpr double kCarefulChange = 3e-4;
 // The draws may all miss a step of the integrand below this conditional sd: with 1,024 draws the

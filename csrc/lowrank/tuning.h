@@ -172,7 +172,7 @@ constexpr double kOutsideError[] = {1e-6, 1e-11}, kUsualPointsOutside[] = {4e4, 
 
 // A dense matrix is searched for factors from this size, below which the closed form mends a noisy
 // gradient; for so many, with so many components each, and down to this noise. By judgement.
-constexpr int64_t kLeastFittedSize = 21, kMostFittedRank = 16, kComponentsPerFittedFactor = 4;
+constexpr int64_t kLeastFittedSize = 21, kMostFittedRank = 64, kComponentsPerFittedFactor = 4;
 constexpr double kLeastFittedNoise[] = {1e-6, 1e-3};  // for quadrature, and for draws
 // Below this log P, EP's own gradient for the loadings was measured to hold 2%.
 constexpr double kLeastRefinedLogP = -4;

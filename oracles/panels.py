@@ -12,10 +12,13 @@ import torchmnorm as tm
 
 from . import oracle
 
-FAMILIES = ("intercept", "loadings", "slope", "clusters", "autoregressive", "two factors")
+# A random intercept with autoregressive errors. The parameter is that of the first word.
+SERIAL = ("intercept, chain", "chain, intercept")
+FAMILIES = ("intercept", "loadings", "slope", "clusters", "autoregressive", "two factors", *SERIAL)
 # Those whose oracle integrates over one dimension at a time.
 ONE_DIMENSIONAL = ("intercept", "loadings", "clusters", "autoregressive")
 _CLUSTER, _CHAIN_NOISE, _STEP = 5, 0.2, 1e-3
+_SERIAL_NOISE, _SERIAL_LAG_ONE = 0.4, 0.55
 
 
 @dataclass
@@ -50,9 +53,18 @@ class Panel:
     def _lag_one(self, theta):
         return torch.tanh(theta + np.arctanh(self.rho))
 
+    def _serial(self, theta):
+        """The intercept's sd and the errors' autocorrelation."""
+        moves_sd = self.family == SERIAL[0]
+        sd = (self.rho / (1 - self.rho)) ** 0.5 * (theta * moves_sd).exp()
+        return sd, torch.tanh(theta * (not moves_sd) + np.arctanh(_SERIAL_LAG_ONE))
+
     def sigma(self, theta):
         index = torch.arange(len(self.weights))
         eye = torch.eye(len(index), dtype=torch.float64)
+        if self.family in SERIAL:
+            sd, lag_one = self._serial(theta)
+            return sd**2 + lag_one ** (index[:, None] - index).abs() + _SERIAL_NOISE**2 * eye
         if self.family == "autoregressive":
             return self._lag_one(theta) ** (index[:, None] - index).abs() + _CHAIN_NOISE**2 * eye
         loadings = self._loadings(theta)
@@ -81,8 +93,28 @@ class Panel:
         pull = np.concatenate([-part["d_lower"] - part["d_upper"] for part in parts])
         return np.r_[sum(part["log_p"] for part in parts), pull @ self.design]
 
+    def _filtered(self, parameters):
+        """log P of a serial family: a forward filter on a grid, for each intercept on another."""
+        sd, lag_one = self._serial(parameters[2])
+        step, mean = 0.2, torch.tensor(self.design) @ parameters[:2]
+        reach = int(6.5 * sd.item() / step)
+        intercept = step * torch.arange(-reach, reach + 1, dtype=torch.float64)
+        error = step * torch.arange(-35, 36, dtype=torch.float64)
+
+        def weights(x, sd):
+            return step * torch.distributions.Normal(0.0, sd.double()).log_prob(x).exp()
+
+        move = weights(error - lag_one * error[:, None], (1 - lag_one**2).sqrt())
+        ahead = weights(intercept, sd)[:, None] * weights(error, torch.ones(()))
+        for shift, label in zip(mean, self.labels, strict=True):
+            score = (shift + intercept[:, None] + error) / _SERIAL_NOISE
+            ahead = ahead * torch.special.ndtr(score if label else -score) @ move
+        return ahead.sum().log()
+
     def exact_derivatives(self):
-        """The gradient and the Hessian, by central differences of the oracle."""
+        """The gradient and the Hessian, by central differences of the oracle, or by autograd."""
+        if self.family in SERIAL:
+            return self._differentiate(self._filtered)
         centre = self._exact(self.start)
         moves = _STEP * np.eye(3)
         up, down = (np.array([self._exact(self.start + s * h) for h in moves]) for s in (1, -1))
@@ -92,9 +124,11 @@ class Panel:
 
     def derivatives(self, **options):
         """The library's gradient and Hessian."""
+        return self._differentiate(lambda parameters: self.log_p(parameters, **options))
+
+    def _differentiate(self, log_p):
         parameters = torch.tensor(self.start, requires_grad=True)
-        value = self.log_p(parameters, **options)
-        (gradient,) = torch.autograd.grad(value, parameters, create_graph=True)
+        (gradient,) = torch.autograd.grad(log_p(parameters), parameters, create_graph=True)
         rows = [torch.autograd.grad(entry, parameters, retain_graph=True)[0] for entry in gradient]
         return gradient.detach().numpy(), torch.stack(rows).numpy()
 

@@ -77,11 +77,17 @@ def _banded(g, m):
     return _normalised(root @ root.T + g.uniform(0.02, 0.3) * np.eye(m))
 
 
+def _serial(g, m):
+    """A panel's random intercept, with autoregressive errors."""
+    share, index = g.uniform(0.3, 0.97), np.arange(m)
+    return share + (1 - share) * g.uniform(0.2, 0.9) ** abs(index[:, None] - index)
+
+
 # The weights of EP's bound were fitted to the first of these, and never to the second.
 FITTED = {"clusters": _clusters, "one factor": _one_factor, "contrasts": _contrasts}
 FITTED |= {k: lambda g, m, k=k: likelihoods.correlation(g, m, k) for k in likelihoods.MATRICES}
 HELD_OUT = {"nested": _nested, "separable": _separable, "spatial": _spatial, "Brownian": _brownian}
-HELD_OUT |= {"learned": _learned, "banded": _banded}
+HELD_OUT |= {"learned": _learned, "banded": _banded, "serial": _serial}
 MATRICES = FITTED | HELD_OUT
 
 

@@ -55,11 +55,14 @@ class ErrorBound {
     return round_off_of_correlations(pulls) + 1e-15 * (min(-log_p, 1.0) / (pivot * pivot) - log_p);
   }
 
-  // By the error that independent draws with these weights would have.
+  // By the error that independent draws with these weights would have, and for one nearer to the
+  // limit also by the spread of the first group's runs.
   bool is_suspect() const {
+    using namespace ghk_tuning;
     const double draws = double(simulator_.count()), effective = simulator_.effective_draws();
-    const double sd = ghk_tuning::suspect_sd(plan_->size);
-    return draws < ghk_tuning::kLeastTellingDraws || 1 / effective - 1 / draws > sd * sd;
+    const double sd = sqrt(max(1 / effective - 1 / draws, 0.0)), most = suspect_sd(plan_->size);
+    const bool near = sd > kNearlySuspect * most && of_spread(kGroups) > most;
+    return draws < kLeastTellingDraws || sd > most || near;
   }
 
  private:

@@ -112,9 +112,10 @@ constexpr double kDominatedError = 3;
 constexpr double kFewEffective = 20, kFewShare = 1. / 16;
 
 // A wary run takes the bound where independent draws would have this sd, which is half the bound
-// that a named method warns of, or where the draws are too few to tell.
+// that a named method warns of, or where the draws are too few to tell. From the last share of that
+// sd, it takes the bound where a guess from the first group alone is half that large.
 constexpr double suspect_sd(int64_t m) { return 0.05 + 5e-4 * double(m); }
-constexpr double kLeastTellingDraws = 16;
+constexpr double kLeastTellingDraws = 16, kNearlySuspect = 0.3;
 
 // Rare exceedances. By hand; tests/methods/test_ghk_errors.py measures how often the bound covers.
 

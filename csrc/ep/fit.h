@@ -4,6 +4,7 @@
 #include "ep/gradient.h"
 #include "ep/propagation.h"
 #include "ep/solver.h"
+#include "ep/stiffness.h"
 #include "ep/triangle_tuning.h"
 #include "linalg/blocked.h"
 
@@ -15,6 +16,7 @@ class Fit {
   // Gives a bit for each row that must be fitted again in double precision.
   virtual unsigned estimate(DenseRow* rows, int count) = 0;
   virtual void differentiate(DenseRow* rows, int count, const Couplings* const* slopes) = 0;
+  virtual bool diverges(int place) const = 0;
   virtual void read_couplings(int place, Couplings& couplings) const = 0;
   virtual void read_sites(int place, Sites& sites) const = 0;
 
@@ -47,7 +49,7 @@ class FitIn final : public Fit {
     if (kSingle && !any(propagation_.converged)) return ~0u;
     const bool corrects = request_.pairs || request_.error;
     const Entry plain = cavities_.read(corrects ? kHermiteTerms : 0);
-    correction_ = corrects ? pairs_.correction() : Correction<Layout>{0, 0, 0, 0, 0};
+    correction_ = corrects ? pairs_.correction() : Correction<Layout>{0, 0, 0, 0, 0, 0};
     pulls_ = weighted_pulls();
     const Entry squares = kSingle ? cavities_.squared_pulls() : 0;
     unsigned again = 0;
@@ -56,7 +58,8 @@ class FitIn final : public Fit {
       const double term = own(correction_.value);
       const double log_p = own(plain) + (request_.pairs ? term : 0);
       const double inexact = inexactness(k, log_p);
-      const double error = own(correction_.bound) + inexact + (request_.pairs ? 0 : abs(term));
+      const double bound = mind_corners(k, *rows[k].problem);
+      const double error = bound + inexact + (request_.pairs ? 0 : abs(term));
       const bool sound = propagation_.converged[k] && is_finite(log_p) && is_finite(error);
       lasting_errors_[k] = triangle_tuning::kLastingShare * own(correction_.rare) + inexact;
       rows[k].estimate = {.log_p = min(0.0, log_p),
@@ -90,6 +93,8 @@ class FitIn final : public Fit {
     gradient_.write(rows, count, request_.second, runtime_);
   }
 
+  bool diverges(int place) const override { return diverges_[place]; }
+
   void read_couplings(int place, Couplings& out) const override {
     const auto read = [&](const Entry* from, int64_t count, double* to) {
       for (int64_t j = 0; j < count; ++j) to[j] = Layout::of_problem(from[j], place);
@@ -116,6 +121,19 @@ class FitIn final : public Fit {
   static typename T::Flags rows_where(int count, F test) {
     const auto passes = [&](int place) { return place < count && test(place); };
     return T::generate([&](int lane) { return passes(lane % Layout::kProblems); }) > 0.0;
+  }
+
+  // Gives the correction's bound, raised as stiffness.h asks.
+  double mind_corners(int place, const Problem& problem) {
+    const auto own = [&](const Entry& entry) { return Layout::of_problem(entry, place); };
+    const double bound = own(correction_.bound);
+    const bool slow = own(correction_.tails) > kDivergentTails;
+    const bool at_corner = request_.error && own(cavities_.strongest) > 1 &&
+                           (slow || bound < kHiddenByStiffness) &&
+                           stiffness_[place].is_stiff(problem, work_, runtime_);
+    diverges_[place] = at_corner && slow;
+    if (!at_corner) return bound;
+    return max(slow ? kBoundOnDivergence * bound : bound, kHiddenByStiffness);
   }
 
   Entry weighted_pulls() const {
@@ -152,6 +170,9 @@ class FitIn final : public Fit {
   Correction<Layout> correction_;
   Entry pulls_;
   double lasting_errors_[Layout::kProblems];
+  bool diverges_[Layout::kProblems];
+  Stiffness stiffness_[Layout::kProblems];
+  Square work_;
   EpGradient<Layout> gradient_{cavities_};
 };
 

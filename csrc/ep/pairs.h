@@ -23,6 +23,7 @@ struct Correction {
   typename Layout::Entry value;
   typename Layout::Entry bound, rare;  // on the error that is left; its part for rare exceedances
   typename Layout::Entry sizes, largest;  // the sum of the absolute terms, and the largest
+  typename Layout::Entry tails;           // the sum of the series' last powers
 };
 
 template <class Layout>
@@ -79,7 +80,8 @@ class Pairs {
             .bound = Layout::entry(bound) + rare,
             .rare = rare,
             .sizes = Layout::sum(sizes),
-            .largest = Layout::largest(largest)};
+            .largest = Layout::largest(largest),
+            .tails = Layout::entry(Layout::sum(tails))};
   }
 
   // The correction's derivatives in the lanes that are `wanted`, and 0 in the others: in R, below

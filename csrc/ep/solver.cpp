@@ -81,6 +81,10 @@ void Ep::differentiate(DenseRow* rows, int count, const Couplings* const* slopes
   fits_->differentiate(rows, count, slopes);
 }
 
+bool Ep::diverges(int place) const {
+  return fits_->fit_of(place).diverges(fits_->place_in_fit(place));
+}
+
 void Ep::read_couplings(int place, Couplings& couplings) const {
   fits_->fit_of(place).read_couplings(fits_->place_in_fit(place), couplings);
 }

@@ -26,12 +26,14 @@ class Ep : public DenseSolver {
 
   void solve(DenseRow* rows, int count) override;
 
-  // The same in two steps, for at most capacity(size) rows. The last three speak of the rows of the
+  // The same in two steps, for at most capacity(size) rows. The last four speak of the rows of the
   // latest estimate, and skip one whose gradient has been set to null since.
   static int capacity(int64_t size);
   void estimate(DenseRow* rows, int count);
   // Where `slopes` has an entry, it is the derivative of a further correction of that row.
   void differentiate(DenseRow* rows, int count, const Couplings* const* slopes = nullptr);
+  // Whether the pairs' series does, so that the gradient may be far worse than the value.
+  bool diverges(int place) const;
   void read_couplings(int place, Couplings& couplings) const;
   void read_sites(int place, Sites& sites) const;
 

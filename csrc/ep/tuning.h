@@ -29,6 +29,13 @@ constexpr double kBoundOnTails = 30, kRareMass = 1e-3;
 // under limits 1.5 to 2.7 sd out.
 constexpr double kUnlikelyMass = 0.03, kBoundOnUnlikely = 0.35;
 
+// A matrix is stiff with an eigenvalue below this over its size. With a coupling above 1, one
+// component can then have another's exponential tail, where EP's normal one hides a mass of up to
+// the second number. Where the series' last powers also pass the third, the error was up to the
+// last times the bound, and that of the gradient up to 2. From the rows of tools/search_wild.py.
+constexpr double kStiffEigenvalue = 0.1, kHiddenByStiffness = 1e-5;
+constexpr double kDivergentTails = 5e-8, kBoundOnDivergence = 5;
+
 // A site leaves at least this share of its cavity's variance, so that no covariance underflows.
 // The value changes by a term of this order.
 constexpr double kLeastVarianceShare = 1e-30;

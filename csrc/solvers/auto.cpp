@@ -93,7 +93,9 @@ bool Auto::settles(const Task& task, Offer& offer) {
   const int64_t m = task.problem().size();
   const double bound = offer.estimate.error;
   const double careful = (m <= kMostWithCarefulAllowance ? kCarefulAllowance : 1) * ep_allowance(m);
-  offer.trusted = !(task.count == 2 && bound > careful && gains_from_care(task.rows, runtime_)) &&
+  const bool diverges = expansion_.diverges(task.place) && job_.goal.rtol <= kGradientRtol;
+  offer.trusted = !diverges &&
+                  !(task.count == 2 && bound > careful && gains_from_care(task.rows, runtime_)) &&
                   !is_better_drawn(task.problem(), offer.estimate);
   if (!offer.trusted) return false;
   const bool enough = meets(task, ep_allowance(m), offer.estimate);
@@ -162,7 +164,8 @@ Auto::Step Auto::simulate(const Task& task, Offer& offer) {
     return kDraws;
   }
   const double allowed = kAllowancesForGradient * ep_allowance(m) - kRoundOffShare * rival.log_p;
-  if (task.rows->gradient && rival.error > max(allowed, job_.goal.rtol)) {
+  if (task.rows->gradient &&
+      (rival.error > max(allowed, job_.goal.rtol) || expansion_.diverges(task.place))) {
     rival.doubts |= kNoisyGradient;
   }
   return offer.step;

@@ -25,6 +25,8 @@ class Expansion {
 
   const Estimate& with_pairs(int place) const { return trials_[place].estimate; }
 
+  bool diverges(int place) const { return ep_.diverges(place); }
+
   Estimate with_triangles(int place) {
     Estimate estimate = trials_[place].estimate;
     ep_.read_couplings(place, couplings_);

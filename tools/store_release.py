@@ -10,6 +10,7 @@ from __future__ import annotations
 import json
 import pickle
 import sys
+import zipfile
 from pathlib import Path
 
 import torch
@@ -26,6 +27,15 @@ def export(program: torch.nn.Module, path: Path) -> None:
     torch.export.save(exported, path)
 
 
+def compress(path: Path) -> None:
+    """Torch writes plain zip archives, and reads compressed ones too."""
+    with zipfile.ZipFile(path) as archive:
+        contents = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in contents.items():
+            archive.writestr(name, content)
+
+
 def main() -> None:
     folder = Path(sys.argv[1])
     folder.mkdir(parents=True)
@@ -38,8 +48,11 @@ def main() -> None:
     torch.save({name: item.state_dict() for name, item in layers.items()}, folder / "states.pt")
     torch.save(pickles, folder / "pickles.pt")
     torch.save(results, folder / "results.pt")
-    torch.save(calls.record(), folder / "calls.pt")
+    known = {name for other in folder.parent.iterdir() for name in calls.stored(other)}
+    torch.save({k: v for k, v in calls.record().items() if k not in known}, folder / "calls.pt")
     export(samples.Program(), folder / "program.pt2")
+    for path in folder.iterdir():
+        compress(path)
     (folder / "schemas.json").write_text(json.dumps(samples.schemas(), indent=1) + "\n")
 
 

@@ -54,11 +54,17 @@ def assert_as_stored(folder, name, found):
     assert_same(found, stored_results(folder)[name], tolerance)
 
 
-@each_release
-def test_everything_opens_in_a_fresh_process(folder, tmp_path):
-    command = [sys.executable, "-m", "tests.compat.open_release", folder, tmp_path / "found.pt"]
+@pytest.fixture(scope="module")
+def opened(tmp_path_factory):
+    output = tmp_path_factory.mktemp("opened")
+    command = [sys.executable, "-m", "tests.compat.open_release", output, *RELEASES]
     subprocess.run(command, cwd=Path(__file__).parents[2], check=True, timeout=600)
-    found = torch.load(tmp_path / "found.pt")
+    return output
+
+
+@each_release
+def test_everything_opens_in_a_fresh_process(folder, opened):
+    found = torch.load(opened / folder.name)
     assert found.keys() == stored_results(folder).keys()
     for name, results in found.items():
         assert_as_stored(folder, name, results)
@@ -94,17 +100,12 @@ def test_schemas(folder):
     assert json.loads((folder / "schemas.json").read_text()).items() <= samples.schemas().items()
 
 
-def stored_calls(folder):
-    """Those before format 3 are in the release's program alone."""
-    return torch.load(folder / "calls.pt") if (folder / "calls.pt").exists() else {}
-
-
 @pytest.mark.parametrize(
     ("name", "arguments", "expected"),
     [
         pytest.param(name, *call, id=f"{folder.name}-{name}")
         for folder in RELEASES
-        for name, call in stored_calls(folder).items()
+        for name, call in calls.stored(folder).items()
     ],
 )
 def test_a_stored_call_of_an_operator(name, arguments, expected):
@@ -125,7 +126,7 @@ def test_every_released_operator_is_called():
         with zipfile.ZipFile(folder / "program.pt2") as archive:
             text = b"".join(archive.read(name) for name in archive.namelist())
         called |= {name.decode() for name in re.findall(rb"ops\.torchmnorm\.(\w+)\.default", text)}
-        called |= stored_calls(folder).keys()
+        called |= calls.stored(folder).keys()
         released |= json.loads((folder / "schemas.json").read_text()).keys()
     assert released <= called
 

@@ -40,15 +40,22 @@ def _results(x, rho):
         tm.dmnorm(x[:3], None, sigma),
         loss.predict_proba(x, chain, labels),
         normal(x, chain).sequential_log_prob(0, None),
+        normal(x, chain, method=tm.Auto(1e-8)).sequential_log_prob(0, None),
         normal(x, chain).rsample(),
         normal(x, tm.Markov.ar1(8, rho)).truncate(0, None).mean,
         normal(x, tm.Markov.ar1(8, rho)).truncate(0, None).sample(),
         normal(x[:3], sigma).truncate(0, None).rsample(),
+        normal(x[:3], sigma).truncate(0, None).entropy(),
         polytope.rsample(),
         polytope.mean,
         sparse.log_cdf(1 + numbers(300)),
         sparse.log_prob(numbers(300)),
     ]
+
+
+def stored(folder):
+    """Those before format 3 are in the release's program alone."""
+    return torch.load(folder / "calls.pt") if (folder / "calls.pt").exists() else {}
 
 
 def record():

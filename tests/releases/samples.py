@@ -131,6 +131,10 @@ def _objects_since_format_3(loc):
         "polytope": tm.MultivariateNormalBox(loc, total).truncate(-9, 9, linear=numbers(2, 4)),
         "fit": tm.fit(lambda mean: tm.dmnorm(numbers(9, 4), mean, total), {"mean": loc[0]}),
         "probit that ignores": tm.nn.MultivariateProbitLoss(ignore_index=0),
+        "auto": tm.Auto(),
+        "auto with rtol": tm.Auto(1e-10),
+        "normal with rtol": tm.MultivariateNormalBox(loc, total, method=tm.Auto(1e-10)),
+        "probit with rtol": tm.nn.MultivariateProbitLoss(method=tm.Auto(1e-10)),
     }
 
 
@@ -145,7 +149,7 @@ def exercise(item):
     x, sigma = numbers(2, 4, phase=2.0), matrix(4)
     if isinstance(item, tuple):
         return [field for field in item if isinstance(field, torch.Tensor)]
-    if isinstance(item, (tm.GHK, tm.Gassmann, tm.EP)):
+    if isinstance(item, (tm.Auto, tm.GHK, tm.Gassmann, tm.EP)):
         return [tm.pmnorm(None, x, None, sigma, method=item)]
     if hasattr(item, "dense"):
         return [item.dense()]
@@ -275,6 +279,7 @@ def _public_calls(x, mean, sigma):
     return [
         tm.pmnorm(None, wide, None, low_rank.dense(), method="ep", log=True),
         *tm.pmnorm(-3, wide, None, low_rank, complement=True, return_error=True),
+        tm.pmnorm(None, wide, None, low_rank.dense(), method=tm.Auto(1e-5), log=True),
         tm.dmnorm(wide, None, low_rank),
         tm.pmvt(None, x, mean, sigma, 4),
         tm.pmvt(None, wide, None, low_rank, 4),

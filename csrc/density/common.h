@@ -41,21 +41,12 @@ inline double safe_eigenvalue(const DensityJob& job) {
   return is_single(job) ? rounded_zero(job.m) : singular_eigenvalue(job.m);
 }
 
-inline bool has_rounded_zero(const DensityJob& job, int64_t matrix, const Square& u) {
-  Pivots pivots;
-  for (int64_t i = 0; i < job.m; ++i)
-    pivots.add(u[i][i] * u[i][i] / entry(job.sigma, matrix, i, i));
-  const auto factor = [&](int64_t i, int64_t j) { return u[i][j]; };
-  return pivots.are_suspect() &&
-         least_eigenvalue(job.sigma, matrix, job.m, factor) <= rounded_zero(job.m);
-}
-
 inline Fault factorise(const DensityJob& job, int64_t matrix, Square& u, const Runtime& runtime) {
   if (job.is_factor) return inspect_factor(job.sigma, matrix, job.m, u);
   const Fault fault =
       inspect(job.sigma, matrix, job.m, job.tolerance, singular_eigenvalue(job), u, runtime);
   if (fault || !is_single(job)) return fault;
-  return has_rounded_zero(job, matrix, u) ? kSingular : kSound;
+  return has_rounded_zero(job.sigma, matrix, job.m, u) ? kSingular : kSound;
 }
 
 // The log density of a row whose arithmetic gave no finite answer.

@@ -57,21 +57,24 @@ void for_each_matrix(const MatrixJob& job, const Runtime& runtime, F body) {
   });
 }
 
-// Of a swept block. With B its inverse correlations, tr(B^2) / tr(B) is at most B's largest
-// eigenvalue, and close to it where the others are far smaller.
-inline bool has_rounded_zero(const MatrixJob& job, const MatrixWork& work) {
-  const bool* given = job.given + work.number * job.m;
-  const auto scaled = [&](int64_t i, int64_t j) {
-    return given[i] && given[j] ? -work.matrix[i][j] * entry(job.sigma, work.number, j, j) : 0;
-  };
-  double trace = 0, squares = 0;
+inline bool given_have_rounded_zero(const MatrixJob& job, int64_t matrix, const Runtime& runtime) {
+  Buffer<int64_t> given(job.m);
   int64_t count = 0;
   for (int64_t i = 0; i < job.m; ++i) {
-    count += given[i];
-    trace += scaled(i, i);
-    for (int64_t j = 0; j < job.m; ++j) squares += scaled(i, j) * scaled(j, i);
+    if (job.given[matrix * job.m + i]) given[count++] = i;
   }
-  return squares * rounded_zero(count) >= trace;
+  Square u;
+  Buffer<double> inverse_sd(count);
+  read_correlation(job.sigma, matrix, given, count, u, inverse_sd, runtime);
+  const double one = 1;
+  const Matrices unit_variances{.data = &one,
+                                .single = false,
+                                .count = 1,
+                                .stride = 0,
+                                .row_stride = 0,
+                                .column_stride = 0,
+                                .index = nullptr};
+  return !(cholesky(u, runtime) > 0) || has_rounded_zero(unit_variances, 0, count, u);
 }
 
 inline Fault sweep_matrix(const MatrixJob& job, const Runtime& runtime, const MatrixWork& work) {
@@ -99,7 +102,8 @@ inline Fault sweep_matrix(const MatrixJob& job, const Runtime& runtime, const Ma
     pivots.add(a[k][k] / entry(job.sigma, work.number, k, k));
     sweep_component(a, k, work.scratch);
   }
-  if (came_in_single(job.tolerance) && pivots.are_suspect() && has_rounded_zero(job, work)) {
+  if (came_in_single(job.tolerance) && pivots.are_suspect() &&
+      given_have_rounded_zero(job, work.number, runtime)) {
     return kSingularGiven;
   }
   // Round-off must not leave a negative variance, or a correlation above 1.

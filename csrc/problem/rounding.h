@@ -5,7 +5,7 @@
 // positive are no accident: they are the floor that a jitter has laid.
 #pragma once
 
-#include "simd/pack.h"
+#include "problem/covariance.h"
 
 namespace tmn::TMN_TARGET {
 
@@ -40,5 +40,13 @@ class Pivots {
   double least_ = 1;
   int64_t small_ = 0;
 };
+
+// The test itself, given the matrix's Cholesky factor.
+inline bool has_rounded_zero(const Matrices& sigma, int64_t matrix, int64_t m, const Square& u) {
+  Pivots pivots;
+  for (int64_t i = 0; i < m; ++i) pivots.add(u[i][i] * u[i][i] / entry(sigma, matrix, i, i));
+  const auto factor = [&](int64_t i, int64_t j) { return u[i][j]; };
+  return pivots.are_suspect() && least_eigenvalue(sigma, matrix, m, factor) <= rounded_zero(m);
+}
 
 }  // namespace tmn::TMN_TARGET

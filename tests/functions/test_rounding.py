@@ -1,8 +1,12 @@
 """Matrices that rounding has spoilt: singular ones are refused, and `add_jitter` mends them."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
+from scipy.stats import multivariate_normal as normal
+from torch.distributions import kl_divergence
 
 import torchmnorm as tm
 
@@ -30,7 +34,54 @@ def test_a_singular_sample_covariance_has_no_density(m, dtype):
     assert tm.dmnorm(centred[:, 0], None, sigma, validate=False).isnan().all()
     d = tm.MultivariateNormalBox(0, sigma, validate_args=False)
     assert d.censored_log_prob(centred[:, 0], centred[:, 0]).isnan().all()
-    assert dtype == torch.float32 or d.entropy().isnan().all()
+    assert d.entropy().isnan().all()
+
+
+def _given_two(d, x):
+    return d.condition([0, 1], x[..., :2])
+
+
+NEED_A_REGULAR_MATRIX = {
+    "entropy": lambda d, x: d.entropy(),
+    "scale_tril": lambda d, x: d.scale_tril,
+    "conditional density": lambda d, x: _given_two(d, x).log_prob(x[..., 2:]),
+    "conditional entropy": lambda d, x: _given_two(d, x).entropy(),
+    "conditional likelihood": lambda d, x: _given_two(d, x).censored_log_prob(*[x[..., 2:]] * 2),
+}
+ONLY_NORMAL = {
+    "divergence": lambda d, x: kl_divergence(d, d),
+    "precision": lambda d, x: d.precision_matrix,
+    "conditional precision": lambda d, x: _given_two(d, x).precision_matrix,
+}
+
+
+def covariances_with_a_total(dtype):
+    """Component 2 is a combination of 3 and 4. The given 0 and 1 explain most of all three."""
+    noise = torch.randn(40, 12, 7, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    draws = noise[..., 1:] + 30 * noise[..., :1]
+    draws[..., 2] = 0.3 * draws[..., 3] + 0.6 * draws[..., 4]
+    return (draws.mT @ draws / 12).to(dtype), draws[:, 0].to(dtype)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("name", NEED_A_REGULAR_MATRIX | ONLY_NORMAL)
+def test_every_member_has_the_rank_test_of_the_density(name, dtype):
+    (sigma, x), ask = covariances_with_a_total(dtype), (NEED_A_REGULAR_MATRIX | ONLY_NORMAL)[name]
+    student = functools.partial(tm.MultivariateStudentTBox, 4)
+    for kind in [tm.MultivariateNormalBox] + [student] * (name not in ONLY_NORMAL):
+        assert ask(kind(0, sigma, validate_args=False), x).isnan().all()
+        for row in range(6):
+            with pytest.raises(ValueError, match="singular"):
+                ask(kind(0, sigma[row]), x[row])
+
+
+def test_the_regular_part_of_a_singular_conditional_keeps_its_density():
+    sigma, x = (tensor[0] for tensor in covariances_with_a_total(torch.float64))
+    given, kept = _given_two(tm.MultivariateNormalBox(0, sigma), x), [0, 1, 3, 4, 5]
+    joint, prior = (normal(cov=sigma[k][:, k]).logpdf(x[k]) for k in (kept, [0, 1]))
+    gapped = x[2:].index_fill(0, torch.tensor(0), np.nan)
+    assert given.censored_log_prob(gapped, gapped) == pytest.approx(joint - prior)
+    assert given.marginalize([1, 2, 3]).log_prob(x[3:]) == pytest.approx(joint - prior)
 
 
 @pytest.mark.kernels

@@ -29,7 +29,6 @@ from torchmnorm._models.base import Model
 from torchmnorm._models.normal import Normal
 from torchmnorm._models.singular import density_on_support
 from torchmnorm._ops.box.arguments import ERROR
-from torchmnorm._runtime.rows import DOUBLE_BITS, TRUSTED
 from torchmnorm._structures import BoxRequest, joined, read_terms
 
 Tensors = dict[str, Tensor]
@@ -153,12 +152,7 @@ class Call:
         rest = columns(x, other_components(self.given, self.m))
         rest = torch.where(infinite.any(-1, keepdim=True) & ~rest.isnan(), math.inf, rest)
         conditional = model.condition(self.given, torch.where(infinite, 0, values))
-        value = density(conditional, rest, log=log)
-        if allow_singular or self.matrix.bits in (TRUSTED, DOUBLE_BITS):
-            return value
-        # Only the whole matrix shows whether what is left of it is the rounding of its dtype.
-        origin = self.matrix.new_zeros(self.m)
-        return value + 0 * self.matrix.density(origin, None, log=True, name="x").detach()
+        return density(conditional, rest, log=log)
 
     def linear(self) -> Tensor:
         """It is kept as a vector."""

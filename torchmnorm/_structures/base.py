@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,9 +17,6 @@ from torchmnorm._ops.linalg.observed import log_density
 from torchmnorm._ops.linalg.products import apply_matrix
 from torchmnorm._structures.packed import BoxRequest, Packable
 from torchmnorm._structures.prefixes import Prefixes
-
-if TYPE_CHECKING:
-    pass
 
 
 class Observed(NamedTuple):

@@ -13,7 +13,7 @@ from torchmnorm._inputs.arguments import Reader
 from torchmnorm._inputs.checks import Checks
 from torchmnorm._inputs.layout import Layout, block, pick_rows
 from torchmnorm._methods import BoxMethod
-from torchmnorm._numerics.masks import finite_part, with_nan
+from torchmnorm._numerics.masks import finite_part, guarded, may_hold, with_nan
 from torchmnorm._ops.box.arguments import KINDS
 from torchmnorm._ops.box.moments import Slopes
 from torchmnorm._ops.box.probability import BoxProbability
@@ -26,7 +26,7 @@ from torchmnorm._ops.linalg.products import apply_matrix
 from torchmnorm._runtime.checks import require_covariance
 from torchmnorm._runtime.operator import is_plain
 from torchmnorm._runtime.report import rounding_note
-from torchmnorm._runtime.rows import TRUSTED, by_row, symmetric
+from torchmnorm._runtime.rows import DOUBLE_BITS, TRUSTED, by_row, symmetric
 from torchmnorm._structures.base import Observed, Structure
 from torchmnorm._structures.packed import BoxRequest
 from torchmnorm._structures.patterns import count_patterns, sweep_by_pattern
@@ -82,6 +82,11 @@ class Dense(SquareForm):
     def check_regular(self, problem: str) -> None:
         self.mapped(lambda matrices, _: matrices.detach())._regular_root(problem)
 
+    def is_singular(self) -> Tensor:
+        """By the density's test, which allows for the dtype's rounding. An invalid one is too."""
+        quiet = Dense(self.matrices.detach(), self.bits, Checks(validate=False))
+        return quiet.density(self.new_zeros(self.size), None, log=True, name="x").isnan()
+
     def variances(self) -> Tensor:
         return self.matrices.diagonal(0, -2, -1).double()
 
@@ -108,7 +113,7 @@ class Dense(SquareForm):
         swept = self._sweep(given, self.checks)[0]
         slopes, bad = finite_part(block(swept, rest, given), self.checks)
         shift = with_nan(apply_matrix(slopes, deviation), bad, axes=2, result_axes=1)
-        return shift, Dense(block(swept, rest, rest), TRUSTED, self.checks)
+        return shift, Conditional(block(swept, rest, rest), self, rest)
 
     def precision(self) -> Tensor:
         swept, log_determinant = self._sweep(range(self.size), Checks(validate=False))
@@ -211,10 +216,64 @@ class Dense(SquareForm):
         return self._times(linear, self.square_root()[0])
 
     def _regular_root(self, problem: str) -> Tensor:
-        root, singular = self.square_root()
+        root, verdict = self.square_root()
+        # The root's own verdict allows for the rounding of float64 alone.
+        singular = verdict != 0 if self.bits in (TRUSTED, DOUBLE_BITS) else self.is_singular()
+        return self._refused(singular, root, problem, axes=2)
+
+    def _refused(self, singular: Tensor, result: Tensor, problem: str, *, axes: int) -> Tensor:
+        """Raises for the singular rows, or makes them NaN. A row has so many `axes`."""
         message = f"{self.checks.matrix} is singular in row {{row}}, so {problem}"
-        self.checks.require(singular != 1, message + rounding_note(self.bits))
-        return torch.where(singular[..., None, None] == 0, root, math.nan)
+        self.checks.require(~singular, message + rounding_note(self.bits))
+        return guarded(singular[(..., *[None] * axes)], result, math.nan)
 
     def cholesky(self, purpose: str) -> Tensor:
         return self._regular_root(f"has no {purpose}")
+
+
+class Conditional(Dense):
+    """What conditioning has left of the `whole`, for its components `rest`. Round-off is left of a
+    singular matrix, and looks regular. So what needs a regular matrix asks the whole."""
+
+    def __init__(self, matrices: Tensor, whole: Dense, rest: Sequence[int]) -> None:
+        super().__init__(matrices, TRUSTED, whole.checks)
+        self.whole = Dense(whole.matrices.detach(), whole.bits, whole.checks)
+        self.rest = rest
+
+    def with_tensors(self, tensors: dict[str, Tensor]) -> Any:
+        matrices = tensors["matrices"]
+        if matrices.shape == self.matrices.shape or not self.whole.batch:
+            return Conditional(matrices, self.whole, self.rest)
+        return Dense(matrices, TRUSTED, self.checks)  # some of the rows, which the whole has all of
+
+    def density(self, x: Tensor, mean: Tensor | None, *, log: bool, name: str) -> Tensor:
+        at_origin = self.whole.density(self.new_zeros(self.whole.size), None, log=True, name=name)
+        return guarded(at_origin.isnan(), super().density(x, mean, log=log, name=name), math.nan)
+
+    def precision(self) -> Tensor:
+        singular = self.whole.is_singular()
+        return self._refused(singular, super().precision(), "has no precision", axes=2)
+
+    def _regular_root(self, problem: str) -> Tensor:
+        root = super()._regular_root(problem)
+        return self._refused(self.whole.is_singular(), root, problem, axes=2)
+
+    def _singular_where(self, observed: Tensor) -> Tensor | None:
+        """Whether the whole is singular in the given and the `observed` components."""
+        if not may_hold(self.whole.is_singular()):
+            return None
+        known = observed.new_ones(*observed.shape[:-1], self.whole.size)
+        known = known.index_copy(-1, torch.tensor(self.rest, device=known.device), observed)
+
+        def of_rows(whole: Dense, known: Tensor) -> Tensor:
+            return whole.observe(known, torch.zeros_like(known).double()).log_determinant
+
+        return self.whole.by_pieces(of_rows, [known], self.whole.derived_entries()).isnan()
+
+    def observe(self, observed: Tensor, deviation: Tensor) -> Observed:
+        seen, singular = super().observe(observed, deviation), self._singular_where(observed)
+        return seen._replace(log_determinant=guarded(singular, seen.log_determinant, math.nan))
+
+    def censored(self, vectors: Sequence[Tensor], request: BoxRequest) -> Tensor:
+        singular = self._singular_where(vectors[0])
+        return guarded(singular, super().censored(vectors, request), math.nan)

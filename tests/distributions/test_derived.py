@@ -131,3 +131,15 @@ def test_a_root_has_no_gradient_above_its_diagonal(member):
     (root,) = leaves(covariance(2).tril())
     ROOT_MEMBERS[member](Box(0, scale_tril=root)).sum().backward()
     assert root.grad.any() and not root.grad.triu(1).any()
+
+
+def test_each_row_of_an_expanded_result_is_its_own():
+    normal, x = tm.MultivariateNormalBox(0, torch.eye(2)), torch.ones(2)
+    copula = tm.GaussianCopula(torch.eye(2), torch.distributions.Normal(0, 1))
+    for result in (
+        normal.expand([3]).sequential_log_prob(x, x),
+        torch.distributions.kl_divergence(normal.truncate(0, None).expand([3]), normal),
+        copula.expand([3]).impute(x),
+    ):
+        result[0] += 1
+        close(result[0] - result[1], 1, 1e-6)

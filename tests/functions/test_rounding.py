@@ -5,10 +5,13 @@ import functools
 import numpy as np
 import pytest
 import torch
+from scipy import sparse
 from scipy.stats import multivariate_normal as normal
 from torch.distributions import kl_divergence
 
 import torchmnorm as tm
+
+STUDENT = functools.partial(tm.MultivariateStudentTBox, 4)
 
 
 def posterior(seed, m=30, dtype=torch.float32):
@@ -67,8 +70,7 @@ def covariances_with_a_total(dtype):
 @pytest.mark.parametrize("name", NEED_A_REGULAR_MATRIX | ONLY_NORMAL)
 def test_every_member_has_the_rank_test_of_the_density(name, dtype):
     (sigma, x), ask = covariances_with_a_total(dtype), (NEED_A_REGULAR_MATRIX | ONLY_NORMAL)[name]
-    student = functools.partial(tm.MultivariateStudentTBox, 4)
-    for kind in [tm.MultivariateNormalBox] + [student] * (name not in ONLY_NORMAL):
+    for kind in [tm.MultivariateNormalBox] + [STUDENT] * (name not in ONLY_NORMAL):
         assert ask(kind(0, sigma, validate_args=False), x).isnan().all()
         for row in range(6):
             with pytest.raises(ValueError, match="singular"):
@@ -174,7 +176,22 @@ def test_messages_name_their_cause():
 
     with pytest.raises(TypeError, match=r"sigma\.to_dense\(\)"):
         tm.pmnorm(None, 0, None, LinearOperator())
+    with pytest.raises(TypeError, match=r"linear\.to_dense\(\)"):
+        tm.pmnorm(None, 0, None, torch.eye(2), linear=LinearOperator())
+    with pytest.raises(TypeError, match=r"to_dense\(\)"):
+        tm.pmnorm(None, 0, None, torch.eye(2).to_sparse())
+    with pytest.raises(TypeError, match=r"sigma\.toarray\(\)"):
+        tm.pmnorm(None, 0, None, sparse.eye(2))
     points = torch.linspace(0, 1, 8)
     sigma = (-((points[:, None] - points) ** 2)).exp() + 1e-4 * torch.eye(8)
     with pytest.raises(ValueError, match="rounding to bfloat16"):
         tm.dmnorm(points, None, sigma.bfloat16())
+    with pytest.raises(ValueError, match="rounding to bfloat16"):
+        tm.GaussianCopula(sigma.bfloat16(), torch.distributions.Normal(0, 1)).log_prob(points)
+
+
+@pytest.mark.parametrize("kind", [tm.MultivariateNormalBox, STUDENT])
+def test_an_error_in_a_prefix_names_the_callers_row(kind):
+    d, x = kind(0, torch.stack([torch.eye(3), torch.ones(3, 3)])), torch.zeros(3)
+    with pytest.raises(ValueError, match="entries of row 1 have a singular"):
+        d.sequential_log_prob(x, x)

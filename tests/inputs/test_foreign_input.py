@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import stats
 
 import torchmnorm as tm
 from tests.helpers import INF, NAN, close, covariance, leaves, randn, some_marginals, tensor
@@ -114,3 +115,10 @@ def test_a_singular_float32_array_under_the_compiler():
     close(f(rounded_singular().numpy()), 0.5, 1e-3)
     with pytest.raises(ValueError, match="not positive semidefinite"):
         f(rounded_singular().double().numpy())
+
+
+def test_a_distribution_copies_the_array_of_a_marginal():
+    df = np.array(5.0)
+    d = tm.MultivariateNormalBox(0, [[5 / 3]], marginal=[tm.marginals.StudentT(df)])
+    df += 10
+    close(d.cdf([1]), stats.t(5).cdf(1), 1e-10)

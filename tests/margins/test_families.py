@@ -316,8 +316,13 @@ def test_a_mixture_of_counts():
     assert alone(margin).support.check(tensor([[40], [41]])).tolist() == [True, False]
 
 
+class OnAllIntegers(D.Distribution):
+    support = type("Integer", (D.constraints.Constraint,), {"is_discrete": True})()
+
+
 def test_what_cannot_work_is_refused():
     for margin, name in (
+        (OnAllIntegers(**OFF), "support of OnAllIntegers reaches below 0"),
         (through(NORMAL, D.AbsTransform()), "AbsTransform is not monotone"),
         (through(D.Poisson(ONE), D.ExpTransform()), "Poisson is discrete"),
         (mixed(TWO, D.VonMises(TWO, 1)), "VonMises has no cdf"),

@@ -38,9 +38,38 @@ def test_thresholds_of_other_levels_do_not_load():
         torch.nn.Sequential(tm.nn.OrdinalProbitLoss([2, 4])).load_state_dict(stored)
 
 
-@pytest.mark.parametrize(
-    "again", [lambda x: x, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
+def assigned(layer):
+    layer.load_state_dict(copy.deepcopy(layer.state_dict()), assign=True)
+    return layer
+
+
+def from_meta(layer):
+    layer.to("meta").to_empty(device="cpu").reset_parameters()
+    return layer
+
+
+each_way_to_get_parameters = pytest.mark.parametrize(
+    "again",
+    [
+        lambda x: x,
+        copy.deepcopy,
+        lambda x: pickle.loads(pickle.dumps(x)),
+        lambda x: copy.deepcopy(x.requires_grad_(False)).requires_grad_(),
+        assigned,
+        from_meta,
+    ],
 )
+
+
+@each_way_to_get_parameters
+def test_the_gradient_of_one_variance_can_be_clipped(again):
+    layer = again(tm.nn.Covariance(1))
+    layer().sum().backward()
+    largest = torch.nn.utils.clip_grad_norm_(layer.parameters(), 0.1, norm_type=math.inf)
+    assert abs(largest - 2) < 1e-5
+
+
+@each_way_to_get_parameters
 def test_gradients_of_binary_outcomes_can_be_clipped(again):
     loss = again(tm.nn.OrdinalProbitLoss([2, 2])).double()
     loss(torch.zeros(2), torch.eye(2), torch.ones(2)).backward()

@@ -113,7 +113,7 @@ class EllipticalDistribution(BoxDistribution):
         """
         reader, model = self._model()
         limits, request = self._limits(reader, lower, upper), BoxRequest(read_method(self._method))
-        return self._expanded(reader, model.sequential(*limits, request), 1)
+        return self._expanded(reader, model.sequential(*limits, request), 1).contiguous()
 
     def posterior(self, lower: TensorLike | None, upper: TensorLike | None) -> Posterior:
         """This distribution given partly observed rows, with limits as for `censored_log_prob`.

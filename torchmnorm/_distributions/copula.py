@@ -114,7 +114,7 @@ class CopulaDistribution(ModelDistribution):
                 filled = post.draw(
                     reader, shape, torch.broadcast_shapes(self.batch_shape, post.batch)
                 )
-            return self._expanded(reader, torch.where(rows.isnan(), filled, rows), 1)
+            return self._expanded(reader, torch.where(rows.isnan(), filled, rows), 1).contiguous()
 
     def marginalize(self, keep_ind: Indices) -> Self:
         """The distribution of the components ``keep_ind``, in that order."""

@@ -104,7 +104,7 @@ def _with_truncation(first: Distribution, second: Distribution) -> Tensor:
     low, high = (limit.to(reader.dtype) for limit in (inner.lower, inner.upper))
     leaves = (low < outer.lower.to(reader.dtype)) | (high > outer.upper.to(reader.dtype))
     value = torch.where(leaves.any(-1) & ~value.isnan(), math.inf, value)
-    return reader.result(value).expand(batch)
+    return reader.result(value).expand(batch).contiguous()
 
 
 register_kl(TruncatedMultivariateNormal, TruncatedMultivariateNormal)(_with_truncation)

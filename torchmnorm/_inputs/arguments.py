@@ -10,7 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmnorm._inputs.foreign import from_foreign, holds_tensor, is_sequence, mantissa_bits
+from torchmnorm._inputs.foreign import (
+    from_foreign,
+    holds_tensor,
+    is_sequence,
+    mantissa_bits,
+    refuse_lazy,
+)
 from torchmnorm._runtime.limits import MAX_DIMENSION
 
 TensorLike = Tensor | np.ndarray | Sequence[Any] | float
@@ -55,7 +61,9 @@ class Reader:
         dtype = value.dtype
         if dtype is not self.floating or value.layout is not torch.strided:
             if dtype.is_complex or value.layout != torch.strided:
-                raise TypeError(f"{name} must be real and dense, and is {dtype}, {value.layout}")
+                advice = "" if dtype.is_complex else ": call its to_dense()"
+                seen = f"{dtype}, {value.layout}{advice}"
+                raise TypeError(f"{name} must be real and dense, and is {seen}")
             if dtype.is_floating_point:
                 self.floating = (
                     torch.promote_types(self.floating, dtype) if self.floating else dtype
@@ -93,10 +101,7 @@ class Reader:
     def matrix(self, name: str, value: Any) -> tuple[Tensor, int]:
         """A tensor of shape (..., m, m), and the bits of mantissa that it came with. A scalar is
         the matrix of one component."""
-        if not isinstance(value, (Tensor, np.ndarray)) and hasattr(type(value), "to_dense"):
-            raise TypeError(
-                f"{name} is a {type(value).__name__}, and must be a tensor: pass {name}.to_dense()"
-            )
+        refuse_lazy(name, value)
         _check_square(name, getattr(value, "shape", ()))  # before a huge one is copied
         tensor = self.tensor(name, value)
         if tensor is not value:

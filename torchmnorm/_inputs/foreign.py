@@ -81,6 +81,16 @@ def _with_nan_for_missing(value: Any) -> Any:
     return value
 
 
+def refuse_lazy(name: str, value: Any) -> None:
+    """Raises for a matrix that is not written out, such as GPyTorch's or SciPy's sparse ones."""
+    if isinstance(value, (Tensor, np.ndarray)):
+        return
+    for method in ("to_dense", "toarray"):
+        if hasattr(type(value), method):
+            advice = f"pass {name}.{method}()" if name.isidentifier() else f"call its {method}()"
+            raise TypeError(f"{name} is a {type(value).__name__}, and must be a tensor: {advice}")
+
+
 def from_foreign(name: str, value: Any) -> Tensor:
     """A float64 copy, since autograd cannot see an array change before the backward pass."""
     try:
@@ -92,6 +102,7 @@ def from_foreign(name: str, value: Any) -> Tensor:
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name} is not rectangular: {error}") from None
     if array.dtype.kind not in _REAL_KINDS:
+        refuse_lazy(name, value)
         seen = f"{type(value).__name__} of {array.dtype}" if array.ndim else repr(value)
         if array.ndim == 2 and (dtypes := _pandas_dtypes(value)):
             numeric = [

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import torch
 from torch import Tensor
 
-from torchmnorm._inputs.arguments import Reader, TensorLike
+from torchmnorm._inputs.arguments import Reader, TensorLike, snapshot
 from torchmnorm._margins.continuous import leftwards
 from torchmnorm._ops.special.normal import SQRT_2PI, log_cdf, log_normal_pdf, scaled_tail
 from torchmnorm._ops.special.student import NORMAL_DF, student_log_cdf, student_log_pdf
@@ -63,6 +64,13 @@ class Marginal(Stored):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({'' if self.params is None else repr(self.params)})"
+
+    def _snapshot(self) -> Marginal:
+        if self.params is None or isinstance(self.params, Tensor):
+            return self
+        kept = copy.copy(self)
+        kept.params = snapshot(self.params)
+        return kept
 
     def _read(self, reader: Reader, name: str) -> Tensor:
         params = reader.tensor(name, [] if self.params is None else self.params).double()

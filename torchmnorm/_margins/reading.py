@@ -91,9 +91,10 @@ def _obstacle(d: Any) -> str | None:
     if kind is ZeroInflated:
         return _obstacle(d.base)
     if kind is None and _is_count(d):
-        least = getattr(d.support, "lower_bound", 0)
+        is_binary = isinstance(d.support, type(constraints.boolean))
+        least = getattr(d.support, "lower_bound", 0 if is_binary else -math.inf)
         if not isinstance(least, Tensor) and least < 0:
-            return f"{name} counts from below 0"
+            return f"the support of {name} reaches below 0"
         return f"{name} has no log_prob" if owner(d, "log_prob") is Distribution else None
     if kind is None and not defines(d, "cdf"):
         return f"{name} has no cdf"

@@ -59,7 +59,7 @@ class Model:
     def sequential(self, lower: Tensor, upper: Tensor, request: BoxRequest) -> Tensor:
         """The terms `(..., size)` of `censored`: each entry's, given the earlier ones."""
         prefixes = Prefixes(self.batch, lower, upper)
-        totals = self.censored(*prefixes.limits(lower, upper), request)
+        totals = prefixes.call(self.censored, *prefixes.limits(lower, upper), request)
         return prefixes.terms(totals, lower, upper)
 
     def in_scores(self, lower: Tensor, upper: Tensor) -> InScores | None:

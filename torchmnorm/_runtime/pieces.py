@@ -35,6 +35,6 @@ def unrecorded(piece: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     return _Recomputed.apply(*tensors, piece) if needs_backward(tensors) else piece(*tensors)
 
 
-def renumbered(error: ValueError, first_row: int) -> ValueError:
-    """A piece's error, with the row as the caller numbers it."""
-    return ValueError(re.sub(r"(?<=row )\d+", lambda row: str(int(row[0]) + first_row), str(error)))
+def renumbered(error: ValueError, number: Callable[[int], int]) -> ValueError:
+    """The same error, with the `number` by which the caller knows its row."""
+    return ValueError(re.sub(r"(?<=row )\d+", lambda row: str(number(int(row[0]))), str(error)))

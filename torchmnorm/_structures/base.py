@@ -110,7 +110,9 @@ class Structure(Packable):
         observed, deviation, lower, upper, mean = vectors
         prefixes = Prefixes(self.batch, *vectors)
         seen = observed & prefixes.held, torch.where(prefixes.held, deviation, 0)
-        totals = self.censored((*seen, *prefixes.limits(lower, upper), mean), request)
+        totals = prefixes.call(
+            self.censored, (*seen, *prefixes.limits(lower, upper), mean), request
+        )
         return prefixes.terms(totals, torch.where(observed, 0, lower), upper)
 
     def causal(self, vectors: Sequence[Tensor], request: BoxRequest) -> Tensor:
@@ -125,7 +127,7 @@ class Structure(Packable):
                 torch.where(prefixes.is_last, low, lower),
                 torch.where(prefixes.is_last, high, upper),
             )
-            return self.box(*limits, mean, request)[0].movedim(0, -1)
+            return prefixes.call(self.box, *limits, mean, request)[0].movedim(0, -1)
 
         return (log_box(query_lower, query_upper) - log_box(-math.inf, math.inf)).clamp(max=0)
 

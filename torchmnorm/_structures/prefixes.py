@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmnorm._inputs.arguments import broadcast_batches
 from torchmnorm._runtime.limits import MAX_DIMENSION
+from torchmnorm._runtime.pieces import renumbered
 
 
 class Prefixes:
@@ -22,10 +24,17 @@ class Prefixes:
                 f"one-step-ahead terms take at most {MAX_DIMENSION} components, and there are {m}. "
                 "Longer rows need a normal with a Markov covariance, and no second derivatives"
             )
-        axes = len(broadcast_batches(dict(enumerate([batch, *(v.shape[:-1] for v in vectors)]))))
+        self.batch = broadcast_batches(dict(enumerate([batch, *(v.shape[:-1] for v in vectors)])))
         places = torch.arange(m, device=vectors[0].device)
-        last = places.view(m, *[1] * (axes + 1))
+        last = places.view(m, *[1] * (len(self.batch) + 1))
         self.held, self.is_last = places <= last, places == last
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """An error for a prefix names the row that it is a prefix of."""
+        try:
+            return function(*arguments)
+        except ValueError as error:
+            raise renumbered(error, lambda row: row % max(1, math.prod(self.batch))) from None
 
     def limits(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         return torch.where(self.held, lower, -math.inf), torch.where(self.held, upper, math.inf)

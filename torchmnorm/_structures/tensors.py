@@ -76,7 +76,7 @@ class BatchedTensors:
                     rows.stop - rows.start, *shape
                 )
             except ValueError as error:
-                raise renumbered(error, rows.start) from None
+                raise renumbered(error, lambda row: rows.start + row) from None
 
         pieces = [partial(piece, slice(first, min(first + step, n))) for first in range(0, n, step)]
         return torch.cat([unrecorded(*each) for each in zip(pieces, *parts, strict=True)]).view(

@@ -24,6 +24,7 @@ from torchmnorm._runtime.limits import MAX_DIMENSION, MAX_STRUCTURED_DIMENSION
 from torchmnorm._runtime.private import state_metadata
 from torchmnorm._structures import MatrixLike
 from torchmnorm._structures.low_rank import LowRank
+from torchmnorm.nn._base import Layer
 
 __all__ = [
     "Correlation",
@@ -43,7 +44,7 @@ _MAX_LEVELS = 2**16
 _FIRST_LENGTH = 0.2
 
 
-class Correlation(torch.nn.Module):
+class Correlation(Layer):
     """A learnable correlation matrix ``(m, m)``, which starts as the identity.
 
     Attributes:
@@ -260,7 +261,7 @@ class MultivariateProbitLoss(_ProbitLoss):
         )
 
 
-class OrdinalProbitLoss(_ProbitLoss):
+class OrdinalProbitLoss(_ProbitLoss, Layer):
     """The negative log-likelihood of correlated ordered levels, with learnable thresholds.
 
     Every threshold is free, so the latent mean needs no intercept. They start where each level is
@@ -276,7 +277,8 @@ class OrdinalProbitLoss(_ProbitLoss):
     Attributes:
         first_threshold: Each outcome's lowest threshold.
         log_gaps: The logs of the gaps between thresholds, outcome after outcome. A ``state_dict``
-            notes ``n_levels`` too, and one for other levels is refused.
+            notes ``n_levels`` in its metadata, and one for other levels is refused. A plain
+            ``dict`` of its tensors has lost that note.
 
     Example:
         >>> loss = tm.nn.OrdinalProbitLoss([3, 4])
@@ -308,7 +310,6 @@ class OrdinalProbitLoss(_ProbitLoss):
         self.first_threshold = torch.nn.Parameter(torch.empty(m, device=device, dtype=dtype))
         self.log_gaps = torch.nn.Parameter(torch.empty(gaps, device=device, dtype=dtype))
         self.reset_parameters()
-        self._drop_empty_gradient()
 
     def reset_parameters(self) -> None:
         """Make each level equally likely."""
@@ -353,15 +354,6 @@ class OrdinalProbitLoss(_ProbitLoss):
         probit = super()._read(latent_mean, sigma, target)
         probit.set_thresholds(self.first_threshold, self.log_gaps, self.n_levels)
         return probit
-
-    def _drop_empty_gradient(self) -> None:
-        """Binary outcomes have no gaps, and torch cannot clip an empty gradient by its maximum."""
-        if self.log_gaps.numel() == 0 and self.log_gaps.requires_grad:
-            self.log_gaps.register_post_accumulate_grad_hook(lambda p: setattr(p, "grad", None))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._drop_empty_gradient()
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)

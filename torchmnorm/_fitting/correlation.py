@@ -41,5 +41,8 @@ def estimate_correlation(lower: Tensor, upper: Tensor) -> Tensor:
             return sigma + step
         is_safe = torch.linalg.cholesky_ex(sigma + 2 * _LONGER * step)[1] == 0
         sigma = sigma + (_LONGER if is_safe else 1) * step
-    warnings.warn(f"the correlations have not settled in {_STEPS} steps", RuntimeWarning, 3)
+    advice = "Drop any column that the others almost determine"
+    warnings.warn(
+        f"the correlations have not settled in {_STEPS} steps. {advice}", RuntimeWarning, 3
+    )
     return sigma

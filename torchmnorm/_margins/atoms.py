@@ -91,7 +91,8 @@ class ByLogProb(Count):
         require(~(total > 1e-3), f"the masses of {self.name} add up to more than 1")
         require(x < size, f"{self.name} is summed from its log_prob, here only below {size}")
         rough = self.in_rows(~enough & (rest[..., 0] < -20))
-        warn_of_rows(rough, self.name + " has lost digits of its upper tail in row {row}")
+        problem = " has lost digits of its upper tail in row {row}. Use one of torch's families"
+        warn_of_rows(rough, self.name + problem)
         rest = torch.where(whole, -math.inf, rest)
         table = torch.cat([table.expand(*rest.shape[:-1], size), rest], -1)
         return _scores_in(table - table.logsumexp(-1, keepdim=True), x)

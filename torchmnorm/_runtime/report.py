@@ -68,7 +68,8 @@ FAULTS = {
 _ALWAYS_RAISED = (Fault.TOO_MANY_COMPONENTS, Fault.HOPELESS, Fault.TOO_LARGE_FOR_DENSE)
 
 _DOUBTS = {
-    Doubt.DRAWS_RAN_OUT: "GHK reached its cap of {cap} draws before rtol={rtol:g} in {rows}",
+    Doubt.DRAWS_RAN_OUT: "GHK reached its cap of {cap} draws before rtol={rtol:g} in {rows}. "
+    "pmnorm_info gives the bounds; choose an rtol above them",
     Doubt.FEW_DRAWS: "the estimate rests on a few draws in {rows}, so it may be far off. "
     "pmnorm_info bounds its error, and method=GHK(rtol=0.01) draws until that is small",
     Doubt.NOISY_GRADIENT: "the simulated gradient is noisy in {rows}, as sigma is nearly singular "

@@ -47,3 +47,12 @@ def test_an_error_names_the_callers_row():
     lower[391, 3], upper[391, 3] = 1, 0
     with pytest.raises(ValueError, match="row 391"):
         family(None, torch.tensor(0.5)).censored_log_prob(lower, upper)
+
+
+@pytest.mark.parametrize("written_out", [False, True])
+def test_rows_with_gaps_alone_need_no_probability(monkeypatch, written_out):
+    sigma, x = tm.LowRank(torch.ones(M, 1).double(), 1.0), rows_with_gaps(3)
+    d = tm.MultivariateNormalBox(0, sigma.dense() if written_out else sigma)
+    expected = [d.marginalize(~row.isnan()).log_prob(row[~row.isnan()]) for row in x]
+    monkeypatch.delattr("torchmnorm._ops.box.probability.BoxProbability.quiet_kernel")
+    torch.testing.assert_close(d.censored_log_prob(x, x), torch.stack(expected))

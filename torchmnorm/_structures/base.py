@@ -13,7 +13,7 @@ from torchmnorm._inputs.arguments import Reader
 from torchmnorm._methods import BoxMethod
 from torchmnorm._numerics.masks import finite_part, guarded, nan_entries, with_nan
 from torchmnorm._ops.box.moments import Slopes, row_slopes
-from torchmnorm._ops.linalg.observed import log_density
+from torchmnorm._ops.linalg.observed import log_censored, log_density
 from torchmnorm._ops.linalg.products import apply_matrix
 from torchmnorm._structures.packed import BoxRequest, Packable
 from torchmnorm._structures.prefixes import Prefixes
@@ -93,8 +93,11 @@ class Structure(Packable):
 
         def of_rows(form: Structure, observed: Tensor, deviation: Tensor, *box: Tensor) -> Tensor:
             seen, (lower, upper, mean) = form.observe(observed, deviation), box
-            limits = torch.where(observed, -math.inf, lower), torch.where(observed, math.inf, upper)
-            log_p = seen.rest.box(*limits, mean + seen.shift, request)[0]
+
+            def of_rest(lower: Tensor, upper: Tensor, mean: Tensor) -> Tensor:
+                return seen.rest.box(lower, upper, mean, request)[0]
+
+            log_p = log_censored(of_rest, observed, lower, upper, mean + seen.shift)
             return log_density(seen.distance, seen.log_determinant, observed) + log_p
 
         return self.by_pieces(of_rows, vectors, self.derived_entries())

@@ -21,7 +21,7 @@ from torchmnorm._ops.labels.levels import DenseLevels
 from torchmnorm._ops.labels.step import fused_loss
 from torchmnorm._ops.linalg.low_rank import product
 from torchmnorm._ops.linalg.matrices import SquareRoot, Sweep
-from torchmnorm._ops.linalg.observed import partly_observed, split_observed
+from torchmnorm._ops.linalg.observed import covariance_left, distance_and_shift, partly_observed
 from torchmnorm._ops.linalg.products import apply_matrix
 from torchmnorm._runtime.checks import require_covariance
 from torchmnorm._runtime.operator import is_plain
@@ -127,8 +127,8 @@ class Dense(SquareForm):
     def observe(self, observed: Tensor, deviation: Tensor) -> Observed:
         layout = Layout(self.matrices, observed, deviation)
         (swept, log_determinant), patterns, index = sweep_by_pattern(self, observed, layout)
-        distance, shift, rest = split_observed(layout.vectors[1], swept, patterns, index)
-        rest = by_row(rest, index)
+        distance, shift = distance_and_shift(layout.vectors[1], swept, patterns, index)
+        rest = by_row(covariance_left(swept, patterns), index)
         return Observed(
             layout.restore(distance),
             layout.restore(by_row(log_determinant, index).expand(layout.n)),

@@ -59,7 +59,9 @@ class BatchedTensors:
         n, tensors = math.prod(batch), [*self.tensors().values(), *vectors]
         if not is_plain(*tensors) or n * entries <= 2 * PIECE_ENTRIES:
             return function(self, *vectors)
-        step, axes = max(1, PIECE_ENTRIES // entries), [*self.AXES.values(), *[1] * len(vectors)]
+        # Half: the allocator then holds on to half as much, and it takes about as long.
+        step = max(1, PIECE_ENTRIES // (2 * entries))
+        axes = [*self.AXES.values(), *[1] * len(vectors)]
         # A split has one backward pass for all its parts, where slices would each have one.
         own = [x.numel() == n * math.prod(x.shape[-k:]) for x, k in zip(tensors, axes, strict=True)]
         parts = [

@@ -73,7 +73,7 @@ class Task {
       doubtful_share += node.status.doubts ? share : 0;
     }
     if (doubtful_share > kDoubtfulShare) estimate.doubts |= doubts;
-    if (batch_.gradients) estimate.doubts = 0;  // the pass for the values has raised them
+    if (!job_.value) estimate.doubts = 0;  // the pass for the values has raised them
     if (!total.fault && batch_.gradients && jumps(row)) total.fault = kJumpInScale;
     if (total.fault) return batch_.fail(row.index, total.fault, sinks_, kOutputs);
     // Where the nodes cover all of w, the error of its own integral is known. Taking it out keeps

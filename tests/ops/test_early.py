@@ -43,6 +43,25 @@ def test_one_row_is_a_batch_of_one(method):
         assert all(map(torch.equal, torch.autograd.grad(row, inputs, retain_graph=True), expected))
 
 
+@pytest.mark.kernels
+@pytest.mark.parametrize("method", METHODS[:3], ids=str)
+@pytest.mark.parametrize("form", FORMS)
+def test_one_row_of_students_t_is_a_batch_of_one(method, form):
+    inputs = upper, delta, factor, df = leaves(randn(7), randn(7), randn(7, 2), tensor(9))
+    row, batch = (
+        tm.pmvt(None, limit, None, FORMS[form](factor), df, delta=delta, log=True, method=method)
+        for limit in (upper, upper[None])
+    )
+    assert row == batch
+    assert all(map(torch.equal, *(torch.autograd.grad(x, inputs) for x in (row, batch))))
+
+
+def test_students_t_keeps_the_doubts_of_its_value():
+    (df,) = leaves(tensor(5))
+    with pytest.warns(tm.AccuracyWarning, match="own bound"):
+        tm.pmvt(None, 0, None, equicorrelated(40, 0.995), df, log=True, method="ep")
+
+
 def test_it_is_differentiated_again_and_sees_a_changed_input():
     (upper,) = leaves(randn(7))
 

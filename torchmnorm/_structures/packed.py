@@ -114,7 +114,7 @@ class Packable(BatchedTensors):
         """Whether the gradient is to come with the value: see _ops/box/early.py."""
         if not self.solves_in_one_pass or self.size <= AUTO_QUADRATURE or is_compiling():
             return False
-        if not request.log or request.complement or request.error or vectors[-1] is not None:
+        if not request.log or request.complement or request.error:
             return False
         is_one_row = not self.batch and all(x is None or x.ndim == 1 for x in vectors)
         return request.summed or is_one_row

@@ -46,7 +46,6 @@ def _given_two(d, x):
 
 NEED_A_REGULAR_MATRIX = {
     "entropy": lambda d, x: d.entropy(),
-    "scale_tril": lambda d, x: d.scale_tril,
     "conditional density": lambda d, x: _given_two(d, x).log_prob(x[..., 2:]),
     "conditional entropy": lambda d, x: _given_two(d, x).entropy(),
     "conditional likelihood": lambda d, x: _given_two(d, x).censored_log_prob(*[x[..., 2:]] * 2),
@@ -73,8 +72,15 @@ def test_every_member_has_the_rank_test_of_the_density(name, dtype):
     for kind in [tm.MultivariateNormalBox] + [STUDENT] * (name not in ONLY_NORMAL):
         assert ask(kind(0, sigma, validate_args=False), x).isnan().all()
         for row in range(6):
-            with pytest.raises(ValueError, match="singular"):
+            with pytest.raises(ValueError, match=r"singular.*add_jitter"):
                 ask(kind(0, sigma[row]), x[row])
+
+
+def test_a_matrix_with_no_density_in_float32_keeps_its_root_and_its_truncation():
+    gap = 2.0**-23
+    d = tm.MultivariateNormalBox(0, torch.tensor([[1, 1 - gap], [1 - gap, 1]], dtype=torch.float32))
+    assert d.scale_tril[1, 1] == pytest.approx(np.sqrt(2 * gap))
+    assert d.truncate(0, None).sample([2000]).mean() == pytest.approx(np.sqrt(2 / np.pi), abs=0.05)
 
 
 def test_the_regular_part_of_a_singular_conditional_keeps_its_density():

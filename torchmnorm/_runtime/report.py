@@ -40,7 +40,7 @@ FAULTS = {
     Fault.REVERSED: SWAPPED.replace("{row}", "{row}{detail}"),
     Fault.POINT_NAN: "{point} is NaN in row {row}; for missing entries see censored_log_prob",
     Fault.SINGULAR_GIVEN: "the block of {sigma} for the given components is singular in row {row}"
-    "{rounding}; take the redundant ones out of given_ind",
+    "{rounding}; take the redundant ones out of given_ind, or use torchmnorm.add_jitter",
     Fault.NO_SIGMA_GRADIENT: "{sigma} is singular in row {row}, so the gradient for it does not "
     "exist{rounding}. Detach it, or use torchmnorm.add_jitter. In place of A sigma A', pass "
     "linear=A",
@@ -130,8 +130,13 @@ def rounding_note(bits: int) -> str:
     return f" (rounding to {dtype} can make a matrix indefinite: compute it in float32)"
 
 
+def rounding_advice(bits: int) -> str:
+    """The same, with the remedy."""
+    return rounding_note(bits) + ". If rounding has caused this, use torchmnorm.add_jitter"
+
+
 def _matrix_detail(fault: int, matrix: Tensor, bits: int) -> str:
-    advice = rounding_note(bits) + ". If rounding has caused this, use torchmnorm.add_jitter"
+    advice = rounding_advice(bits)
     if fault == Fault.ASYMMETRIC:
         if torch.equal(matrix, matrix.tril()) or torch.equal(matrix, matrix.triu()):
             return ": it is triangular. If it is a Cholesky factor L, pass L @ L.mT"

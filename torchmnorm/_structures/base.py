@@ -241,11 +241,15 @@ class Structure(Packable):
     def precision(self) -> Tensor:
         return self.dense().precision()
 
+    def _density_root(self, purpose: str) -> Tensor:
+        """`cholesky`, for what is as sensitive to a small eigenvalue as a density is."""
+        return self.cholesky(purpose)
+
     def log_determinant(self, purpose: str) -> Tensor:
-        return 2 * self.cholesky(purpose).diagonal(0, -2, -1).log().sum(-1)
+        return 2 * self._density_root(purpose).diagonal(0, -2, -1).log().sum(-1)
 
     def split(self, purpose: str) -> Split:
-        root, bad = finite_part(self.cholesky(purpose), self.checks)
+        root, bad = finite_part(self._density_root(purpose), self.checks)
         if bad is not None:
             identity = torch.eye(self.size, dtype=root.dtype, device=root.device)
             root = torch.where(bad.flatten(-2).any(-1)[..., None, None], identity, root)

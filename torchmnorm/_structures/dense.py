@@ -25,7 +25,7 @@ from torchmnorm._ops.linalg.observed import covariance_left, distance_and_shift,
 from torchmnorm._ops.linalg.products import apply_matrix
 from torchmnorm._runtime.checks import require_covariance
 from torchmnorm._runtime.operator import is_plain
-from torchmnorm._runtime.report import rounding_note
+from torchmnorm._runtime.report import rounding_advice
 from torchmnorm._runtime.rows import DOUBLE_BITS, TRUSTED, by_row, symmetric
 from torchmnorm._structures.base import Observed, Structure
 from torchmnorm._structures.packed import BoxRequest
@@ -117,7 +117,7 @@ class Dense(SquareForm):
 
     def precision(self) -> Tensor:
         swept, log_determinant = self._sweep(range(self.size), Checks(validate=False))
-        problem = " is singular or not positive definite in row {row}" + rounding_note(self.bits)
+        problem = " is singular or not positive definite in row {row}" + rounding_advice(self.bits)
         self.checks.require(~log_determinant.isnan(), self.checks.matrix + problem)
         return -swept
 
@@ -217,23 +217,27 @@ class Dense(SquareForm):
 
     def _regular_root(self, problem: str) -> Tensor:
         root, verdict = self.square_root()
-        # The root's own verdict allows for the rounding of float64 alone.
-        singular = verdict != 0 if self.bits in (TRUSTED, DOUBLE_BITS) else self.is_singular()
-        return self._refused(singular, root, problem, axes=2)
+        return self._refused(verdict != 0, root, problem)
 
-    def _refused(self, singular: Tensor, result: Tensor, problem: str, *, axes: int) -> Tensor:
-        """Raises for the singular rows, or makes them NaN. A row has so many `axes`."""
+    def _refused(self, singular: Tensor, matrices: Tensor, problem: str) -> Tensor:
+        """Raises for the singular rows, or makes their `matrices` NaN."""
         message = f"{self.checks.matrix} is singular in row {{row}}, so {problem}"
-        self.checks.require(~singular, message + rounding_note(self.bits))
-        return guarded(singular[(..., *[None] * axes)], result, math.nan)
+        self.checks.require(~singular, message + rounding_advice(self.bits))
+        return guarded(singular[..., None, None], matrices, math.nan)
 
     def cholesky(self, purpose: str) -> Tensor:
         return self._regular_root(f"has no {purpose}")
 
+    def _density_root(self, purpose: str) -> Tensor:
+        root = self.cholesky(purpose)
+        if self.bits in (TRUSTED, DOUBLE_BITS):  # the root's own test is the same
+            return root
+        return self._refused(self.is_singular(), root, f"has no {purpose}")
+
 
 class Conditional(Dense):
     """What conditioning has left of the `whole`, for its components `rest`. Round-off is left of a
-    singular matrix, and looks regular. So what needs a regular matrix asks the whole."""
+    singular matrix, and looks regular. So densities and their like ask the whole."""
 
     def __init__(self, matrices: Tensor, whole: Dense, rest: Sequence[int]) -> None:
         super().__init__(matrices, TRUSTED, whole.checks)
@@ -251,12 +255,10 @@ class Conditional(Dense):
         return guarded(at_origin.isnan(), super().density(x, mean, log=log, name=name), math.nan)
 
     def precision(self) -> Tensor:
-        singular = self.whole.is_singular()
-        return self._refused(singular, super().precision(), "has no precision", axes=2)
+        return self._refused(self.whole.is_singular(), super().precision(), "has no precision")
 
-    def _regular_root(self, problem: str) -> Tensor:
-        root = super()._regular_root(problem)
-        return self._refused(self.whole.is_singular(), root, problem, axes=2)
+    def _density_root(self, purpose: str) -> Tensor:
+        return self._refused(self.whole.is_singular(), self.cholesky(purpose), f"has no {purpose}")
 
     def _singular_where(self, observed: Tensor) -> Tensor | None:
         """Whether the whole is singular in the given and the `observed` components."""

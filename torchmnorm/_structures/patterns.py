@@ -10,7 +10,7 @@ from torchmnorm._numerics.masks import finite_part
 from torchmnorm._ops.linalg.matrices import Sweep
 from torchmnorm._runtime.operator import is_eager
 from torchmnorm._runtime.pieces import PIECE_ENTRIES
-from torchmnorm._runtime.report import rounding_note
+from torchmnorm._runtime.report import rounding_advice
 from torchmnorm._runtime.rows import by_row, matrix_index
 from torchmnorm._structures.square import SquareForm
 
@@ -61,5 +61,7 @@ def sweep_by_pattern(
     if checks.validate:
         dense.check()
         message = "the observed entries of row {row} have a singular covariance, and no density"
-        checks.require(~by_row(log_determinant, index).isnan(), message + rounding_note(dense.bits))
+        checks.require(
+            ~by_row(log_determinant, index).isnan(), message + rounding_advice(dense.bits)
+        )
     return (finite_part(swept, checks)[0], log_determinant), patterns, index

@@ -19,7 +19,7 @@ from torchmnorm._runtime.operator import (
     doubles,
     operator,
 )
-from torchmnorm._runtime.report import rounding_note
+from torchmnorm._runtime.report import rounding_advice
 from torchmnorm._runtime.rows import eigenvalue_tolerance, symmetric
 
 
@@ -104,7 +104,9 @@ class SquareRoot(_MatrixOperator):
         root, singular = outputs
         if self.validate:
             problem = "is singular in row {row}, so the gradient of its square root does not exist"
-            require(singular != 1, f"{self.names.split()[-1]} {problem}{rounding_note(self.bits)}")
+            require(
+                singular != 1, f"{self.names.split()[-1]} {problem}{rounding_advice(self.bits)}"
+            )
         regular = (singular == 0)[:, None, None]
         identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
         root = torch.where(regular, root, identity)

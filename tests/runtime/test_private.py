@@ -46,6 +46,13 @@ def test_is_wrapped():
     assert seen == [True]
 
 
+def test_differentiating_transforms():
+    func, count = torch.func, private.differentiating_transforms
+    assert count(ONE) == seen_inside(func.vmap, count) == 0
+    assert seen_inside(func.grad, count) == 1
+    assert seen_inside(lambda f: func.jacrev(func.grad(f)), count) == 2
+
+
 def test_under_forward_mode():
     assert not private.under_forward_mode()
     with forward_ad.dual_level():

@@ -40,7 +40,7 @@ FAULTS = {
     Fault.REVERSED: SWAPPED.replace("{row}", "{row}{detail}"),
     Fault.POINT_NAN: "{point} is NaN in row {row}; for missing entries see censored_log_prob",
     Fault.SINGULAR_GIVEN: "the block of {sigma} for the given components is singular in row {row}"
-    "{rounding}; take the redundant ones out of given_ind",
+    "{rounding}; take the redundant ones out of given_ind, or use torchmnorm.add_jitter",
     Fault.NO_SIGMA_GRADIENT: "{sigma} is singular in row {row}, so the gradient for it does not "
     "exist{rounding}. Detach it, or use torchmnorm.add_jitter. In place of A sigma A', pass "
     "linear=A",
@@ -68,7 +68,8 @@ FAULTS = {
 _ALWAYS_RAISED = (Fault.TOO_MANY_COMPONENTS, Fault.HOPELESS, Fault.TOO_LARGE_FOR_DENSE)
 
 _DOUBTS = {
-    Doubt.DRAWS_RAN_OUT: "GHK reached its cap of {cap} draws before rtol={rtol:g} in {rows}",
+    Doubt.DRAWS_RAN_OUT: "GHK reached its cap of {cap} draws before rtol={rtol:g} in {rows}. "
+    "pmnorm_info gives the bounds; choose an rtol above them",
     Doubt.FEW_DRAWS: "the estimate rests on a few draws in {rows}, so it may be far off. "
     "pmnorm_info bounds its error, and method=GHK(rtol=0.01) draws until that is small",
     Doubt.NOISY_GRADIENT: "the simulated gradient is noisy in {rows}, as sigma is nearly singular "
@@ -129,8 +130,13 @@ def rounding_note(bits: int) -> str:
     return f" (rounding to {dtype} can make a matrix indefinite: compute it in float32)"
 
 
+def rounding_advice(bits: int) -> str:
+    """The same, with the remedy."""
+    return rounding_note(bits) + ". If rounding has caused this, use torchmnorm.add_jitter"
+
+
 def _matrix_detail(fault: int, matrix: Tensor, bits: int) -> str:
-    advice = rounding_note(bits) + ". If rounding has caused this, use torchmnorm.add_jitter"
+    advice = rounding_advice(bits)
     if fault == Fault.ASYMMETRIC:
         if torch.equal(matrix, matrix.tril()) or torch.equal(matrix, matrix.triu()):
             return ": it is triangular. If it is a Cholesky factor L, pass L @ L.mT"

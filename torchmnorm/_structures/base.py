@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,13 +13,10 @@ from torchmnorm._inputs.arguments import Reader
 from torchmnorm._methods import BoxMethod
 from torchmnorm._numerics.masks import finite_part, guarded, nan_entries, with_nan
 from torchmnorm._ops.box.moments import Slopes, row_slopes
-from torchmnorm._ops.linalg.observed import log_density
+from torchmnorm._ops.linalg.observed import log_censored, log_density
 from torchmnorm._ops.linalg.products import apply_matrix
 from torchmnorm._structures.packed import BoxRequest, Packable
 from torchmnorm._structures.prefixes import Prefixes
-
-if TYPE_CHECKING:
-    pass
 
 
 class Observed(NamedTuple):
@@ -96,8 +93,11 @@ class Structure(Packable):
 
         def of_rows(form: Structure, observed: Tensor, deviation: Tensor, *box: Tensor) -> Tensor:
             seen, (lower, upper, mean) = form.observe(observed, deviation), box
-            limits = torch.where(observed, -math.inf, lower), torch.where(observed, math.inf, upper)
-            log_p = seen.rest.box(*limits, mean + seen.shift, request)[0]
+
+            def of_rest(lower: Tensor, upper: Tensor, mean: Tensor) -> Tensor:
+                return seen.rest.box(lower, upper, mean, request)[0]
+
+            log_p = log_censored(of_rest, observed, lower, upper, mean + seen.shift)
             return log_density(seen.distance, seen.log_determinant, observed) + log_p
 
         return self.by_pieces(of_rows, vectors, self.derived_entries())
@@ -113,7 +113,9 @@ class Structure(Packable):
         observed, deviation, lower, upper, mean = vectors
         prefixes = Prefixes(self.batch, *vectors)
         seen = observed & prefixes.held, torch.where(prefixes.held, deviation, 0)
-        totals = self.censored((*seen, *prefixes.limits(lower, upper), mean), request)
+        totals = prefixes.call(
+            self.censored, (*seen, *prefixes.limits(lower, upper), mean), request
+        )
         return prefixes.terms(totals, torch.where(observed, 0, lower), upper)
 
     def causal(self, vectors: Sequence[Tensor], request: BoxRequest) -> Tensor:
@@ -128,7 +130,7 @@ class Structure(Packable):
                 torch.where(prefixes.is_last, low, lower),
                 torch.where(prefixes.is_last, high, upper),
             )
-            return self.box(*limits, mean, request)[0].movedim(0, -1)
+            return prefixes.call(self.box, *limits, mean, request)[0].movedim(0, -1)
 
         return (log_box(query_lower, query_upper) - log_box(-math.inf, math.inf)).clamp(max=0)
 
@@ -239,11 +241,15 @@ class Structure(Packable):
     def precision(self) -> Tensor:
         return self.dense().precision()
 
+    def _density_root(self, purpose: str) -> Tensor:
+        """`cholesky`, for what is as sensitive to a small eigenvalue as a density is."""
+        return self.cholesky(purpose)
+
     def log_determinant(self, purpose: str) -> Tensor:
-        return 2 * self.cholesky(purpose).diagonal(0, -2, -1).log().sum(-1)
+        return 2 * self._density_root(purpose).diagonal(0, -2, -1).log().sum(-1)
 
     def split(self, purpose: str) -> Split:
-        root, bad = finite_part(self.cholesky(purpose), self.checks)
+        root, bad = finite_part(self._density_root(purpose), self.checks)
         if bad is not None:
             identity = torch.eye(self.size, dtype=root.dtype, device=root.device)
             root = torch.where(bad.flatten(-2).any(-1)[..., None, None], identity, root)

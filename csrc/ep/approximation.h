@@ -15,7 +15,7 @@
 namespace tmn::TMN_TARGET {
 
 template <class T>
-struct Moments {
+struct MeanAndVariance {
   T mean, variance;
 };
 
@@ -26,7 +26,7 @@ TMN_OUTLINE IntervalMoments<T> all_moments(const Interval<T>& x) {
 
 // Those two of interval_moments alone, which a pass waits for at every site.
 template <class T>
-TMN_INLINE Moments<T> mean_and_variance(const Interval<T>& x) {
+TMN_INLINE MeanAndVariance<T> mean_and_variance(const Interval<T>& x) {
   const Folded<T> f(x);
   const T near = min(abs(f.near), T(kLinearRange)), far = min(-f.far, T(kLinearRange));
   const T near_bell = bell_curve(near), near_tail = near_bell * scaled_tail(near);
@@ -37,7 +37,7 @@ TMN_INLINE Moments<T> mean_and_variance(const Interval<T>& x) {
   }
   const T scale = kInvSqrt2Pi / mass, mean = (far_bell - near_bell) * scale;
   const T excess = fma(min(f.near, T(kLinearRange)), near_bell, far * far_bell) * scale;
-  const Moments<T> plain{select(f.mirrored, -mean, mean), fma(-mean, mean, 1.0 - excess)};
+  const MeanAndVariance<T> plain{select(f.mirrored, -mean, mean), fma(-mean, mean, 1.0 - excess)};
   const auto delicate = (f.near < -kMomentsReach) | (x.width < kMomentsLeastWidth);
   if (!any(delicate)) return plain;
   const IntervalMoments<T> careful = all_moments<T>({x.low, x.high, x.width});
@@ -54,7 +54,7 @@ struct Site {
   // The site that gives the cavity the moments of its truncation to `x`.
   static TMN_INLINE Site matching(T mean, T variance, const Interval<T>& x) {
     const T inverse_sd = inverse_sqrt(variance);
-    const Moments<T> tilted = mean_and_variance<T>(
+    const MeanAndVariance<T> tilted = mean_and_variance<T>(
         {(x.low - mean) * inverse_sd, (x.high - mean) * inverse_sd, x.width * inverse_sd});
     return {mean, variance, clamp(tilted.variance, kLeastVarianceShare, 1),
             tilted.mean * inverse_sd};

@@ -41,7 +41,7 @@ class Chooser {
       return guide && guide_wins(under_guide, unevenness(tilt, draws), tilt) ? *guide : tilt;
     }
     const Plan& tilt = tilted(problem);
-    const double under_tilt = unevenness(tilt, draws);
+    const double under_tilt = max(unevenness(tilt, draws), least_unevenness(tilt));
     if (under_tilt < kEvenEnoughTilt) return tilt;
     const Plan* guide = guided(problem, sites);
     return guide && guide_wins(unevenness(*guide, draws), under_tilt, tilt) ? *guide : tilt;
@@ -63,6 +63,14 @@ class Chooser {
                 {ghk_tuning::kSiteTolerance, ghk_tuning::kMostSitePasses});
     const bool made = guide_.make(problem, sites ? *sites : sites_, request_.ordering, runtime_);
     return made ? &guide_.plan : nullptr;
+  }
+
+  // Narrow intervals pin a common factor down, so that few of its draws count.
+  static double least_unevenness(const Plan& tilt) {
+    for (int64_t i = 0; i < tilt.size && tilt.extended; ++i) {
+      if (tilt.scaled.width[i] < ghk_tuning::kPinningWidth) return ghk_tuning::kEvenEnoughTilt;
+    }
+    return 0;
   }
 
   // Very uneven weights gain nothing from even points, and a short pilot understates them. A common

@@ -24,7 +24,7 @@ struct Noise {
     double over(double least) const { return change / max(largest, least); }
   };
 
-  Part limits, entries, loadings;
+  Part limits, shifts, entries, loadings;
   int64_t size = 1;
 
   // Above 1 where the noise is too large. The gradient shrinks as clusters grow and as P nears 1,
@@ -35,10 +35,11 @@ struct Noise {
     return max(promised() / allowed.promised, own / allowed.own);
   }
 
-  // As the manual counts it: relative to the largest entry, or to 1.
+  // As the manual counts it: relative to the largest entry, or to 1. A narrow interval's large
+  // slopes cancel in the mean and the loadings, which therefore count alone.
   double promised() const {
     const double largest = max(max(limits.largest, entries.largest), 1.0);
-    return max(max(limits.change, entries.change) / largest, loadings.over(1));
+    return max(max(limits.change, entries.change) / largest, max(shifts.over(1), loadings.over(1)));
   }
 
   // With each part relative to its own largest entry, or to `least`.
@@ -57,6 +58,7 @@ class NoiseGauge {
     noise.size = m;
     noise.limits.compare(whole.at_low, half.at_low, m);
     noise.limits.compare(whole.at_high, half.at_high, m);
+    noise.shifts.compare(whole.shift, half.shift, m);
     if (!second) return noise;
     for (int64_t i = 0; i < m; ++i) {
       noise.entries.compare(whole.second[i], half.second[i], i + 1, 0.5);

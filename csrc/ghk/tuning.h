@@ -67,8 +67,9 @@ constexpr int64_t kHeldAxes = 3;
 constexpr double kGuideMargin = 8;
 // Above this, which leaves the tilt under 2% of its draws, the guide needs no margin. By hand.
 constexpr double kVeryUneven = 4;
-// Below this unevenness the tilt's error is under 1e-4, and no guide is tried. By hand.
-constexpr double kEvenEnoughTilt = 1e-4;
+// Below this unevenness the tilt's error is under 1e-4, and no guide is tried. A common factor
+// counts as that uneven if an interval is narrower than so many conditional sds. By hand.
+constexpr double kEvenEnoughTilt = 1e-4, kPinningWidth = 1;
 // From this size the guide is tried first, as the tilt's set-up costs as much as the draws, and is
 // kept unopposed below this unevenness for each component. By hand.
 constexpr int64_t kGuideFirst = 400;

@@ -39,7 +39,7 @@ class Integral {
   int panel_count = 0;
   double log_peak = -kInf;  // the greatest log integrand so far
 
-  Integral(const Box& row, const Aim& aim, Budget& budget, const Context& context)
+  Integral(const Box& row, const NestedAim& aim, Budget& budget, const Context& context)
       : variances(row),
         sections(row, choose_pivot(row, aim.nearest, variances, aim.depth), aim.nearest),
         window(sections, aim.top, aim.round_off(row.m, sqrt(-2 * aim.top)),
@@ -215,7 +215,7 @@ class Integral {
     }
   }
 
-  const Aim& aim_;
+  const NestedAim& aim_;
   const Nesting nesting_;
   const Context inner_;
 };
@@ -248,7 +248,7 @@ void put_pivot_limits(Integral& integral, double log_p, Derivatives& out) {
 }  // namespace
 
 RowProb nested(const Box& row, double log_floor, const Nesting& goal, const Context& context) {
-  const Aim aim(row, log_floor, goal.tolerance);
+  const NestedAim aim(row, log_floor, goal.tolerance);
   if (!(aim.top > -kInf)) return {-kInf, 0};
   constexpr bool kSmallestTurns = false;
   RowProb found = Integral(row, aim, goal.budget, context).run(kSmallestTurns);
@@ -261,7 +261,7 @@ RowProb nested(const Box& row, double log_floor, const Nesting& goal, const Cont
 bool differentiate_nested(const Box& row, bool second, const Nesting& goal, const Context& context,
                           Derivatives& out) {
   out = {};
-  const Aim aim(row, -kInf, goal.tolerance);
+  const NestedAim aim(row, -kInf, goal.tolerance);
   if (!(aim.top > -kInf)) return true;
   Integral integral(row, aim, goal.budget, context);
   constexpr bool kSmallestTurns = true;

@@ -7,12 +7,12 @@
 namespace tmn::TMN_TARGET {
 
 // What a row needs, given its floor.
-struct Aim {
+struct NestedAim {
   NearestPoint nearest;
   double top;  // the envelope's peak
   double tolerance, depth;
 
-  Aim(const Box& row, double log_floor, double asked)
+  NestedAim(const Box& row, double log_floor, double asked)
       : nearest(nearest_point(row, all_lanes())),
         top(-0.5 * nearest.squared_distance[0]),
         tolerance(clamp(asked * exp(log_floor - top), asked, tuning::kLoosestTolerance)),

@@ -92,7 +92,7 @@ Auto::Step Auto::choose(const Task& task) {
 bool Auto::settles(const Task& task, Offer& offer) {
   const int64_t m = task.problem().size();
   const double bound = offer.estimate.error;
-  const double careful = (m <= kMostWithCarefulAllowance ? kCarefulAllowance : 1) * ep_allowance(m);
+  const double careful = careful_allowance(m, offer.estimate.log_p);
   const bool diverges = expansion_.diverges(task.place) && job_.goal.rtol <= kGradientRtol;
   offer.trusted = !diverges &&
                   !(task.count == 2 && bound > careful && gains_from_care(task.rows, runtime_)) &&

@@ -60,10 +60,12 @@ constexpr int64_t most_care(int64_t m) { return m <= 128 ? 64 : first_care(m); }
 constexpr double kSteadyBend = 1e-2, kNoisyBend = 0.1;
 // A curvature may pass through 0, so it counts as at least this, in standard units.
 constexpr double kLeastBend = 0.25;
-// They keep EP up to this share of the allowance. On the rows of
-// oracles/panels.py that took the worst error from 3.2% to 1.7%. Larger rows did not need it.
-constexpr double kCarefulAllowance = 0.4;
-constexpr int64_t kMostWithCarefulAllowance = 32;
+// They keep EP up to a share of its allowance. On the rows of oracles/panels.py that took the worst
+// error from 3.2% to 1.7%; larger rows did not need it. Where P is large, more of the bound is
+// error.
+inline double careful_allowance(int64_t size, double log_p) {
+  return (size <= 32 ? 0.4 : 1) * clamp(-log_p, 0.25, 1) * ep_allowance(size);
+}
 
 // The least error of an estimate that rests on a few draws: see ghk/tuning.h. A better estimate is
 // kept whatever EP's bound: on wild rows its gradient had a tenth of the error of EP's.

@@ -57,3 +57,13 @@ def test_kernels_share_no_library_code_between_targets():
     for path in FILES:
         code = re.sub(r"//.*", "", (CSRC / path).read_text())
         assert path.parts[0] == "binding" or "std::" not in code, path
+
+
+def test_no_two_types_share_a_name():
+    """The linker would merge their inline functions, and say nothing."""
+    homes = {}
+    for path in FILES:
+        code = re.sub(r"(?s)\nnamespace \{.*?\}  // namespace\n", "", (CSRC / path).read_text())
+        space = tuple(re.findall(r"(?m)^namespace ([\w:]+) \{", code)[:1])
+        for name in re.findall(r"(?m)^(?:struct|class) (\w+)(?: final)?(?: : [^{]*)? \{", code):
+            assert homes.setdefault((space, name), path) == path, name

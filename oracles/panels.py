@@ -10,7 +10,7 @@ import torch
 
 import torchmnorm as tm
 
-from . import oracle
+from . import oracle, serial
 
 # A random intercept with autoregressive errors. The parameter is that of the first word.
 SERIAL = ("intercept, chain", "chain, intercept")
@@ -18,7 +18,6 @@ FAMILIES = ("intercept", "loadings", "slope", "clusters", "autoregressive", "two
 # Those whose oracle integrates over one dimension at a time.
 ONE_DIMENSIONAL = ("intercept", "loadings", "clusters", "autoregressive")
 _CLUSTER, _CHAIN_NOISE, _STEP = 5, 0.2, 1e-3
-_SERIAL_NOISE, _SERIAL_LAG_ONE = 0.4, 0.55
 
 
 @dataclass
@@ -54,17 +53,15 @@ class Panel:
         return torch.tanh(theta + np.arctanh(self.rho))
 
     def _serial(self, theta):
-        """The intercept's sd and the errors' autocorrelation."""
-        moves_sd = self.family == SERIAL[0]
-        sd = (self.rho / (1 - self.rho)) ** 0.5 * (theta * moves_sd).exp()
-        return sd, torch.tanh(theta * (not moves_sd) + np.arctanh(_SERIAL_LAG_ONE))
+        """The loadings and the errors' autocorrelation."""
+        of_sd, of_lag = (theta, 0 * theta) if self.family == SERIAL[0] else (0 * theta, theta)
+        return self._loadings(of_sd)[:, 0], torch.tanh(of_lag + np.arctanh(serial.LAG_ONE))
 
     def sigma(self, theta):
+        if self.family in SERIAL:
+            return serial.sigma(*self._serial(theta))
         index = torch.arange(len(self.weights))
         eye = torch.eye(len(index), dtype=torch.float64)
-        if self.family in SERIAL:
-            sd, lag_one = self._serial(theta)
-            return sd**2 + lag_one ** (index[:, None] - index).abs() + _SERIAL_NOISE**2 * eye
         if self.family == "autoregressive":
             return self._lag_one(theta) ** (index[:, None] - index).abs() + _CHAIN_NOISE**2 * eye
         loadings = self._loadings(theta)
@@ -94,22 +91,8 @@ class Panel:
         return np.r_[sum(part["log_p"] for part in parts), pull @ self.design]
 
     def _filtered(self, parameters):
-        """log P of a serial family: a forward filter on a grid, for each intercept on another."""
-        sd, lag_one = self._serial(parameters[2])
-        step, mean = 0.2, torch.tensor(self.design) @ parameters[:2]
-        reach = int(6.5 * sd.item() / step)
-        intercept = step * torch.arange(-reach, reach + 1, dtype=torch.float64)
-        error = step * torch.arange(-35, 36, dtype=torch.float64)
-
-        def weights(x, sd):
-            return step * torch.distributions.Normal(0.0, sd.double()).log_prob(x).exp()
-
-        move = weights(error - lag_one * error[:, None], (1 - lag_one**2).sqrt())
-        ahead = weights(intercept, sd)[:, None] * weights(error, torch.ones(()))
-        for shift, label in zip(mean, self.labels, strict=True):
-            score = (shift + intercept[:, None] + error) / _SERIAL_NOISE
-            ahead = ahead * torch.special.ndtr(score if label else -score) @ move
-        return ahead.sum().log()
+        mean = torch.tensor(self.design) @ parameters[:2]
+        return serial.log_p(mean, self.labels, *self._serial(parameters[2]))
 
     def exact_derivatives(self):
         """The gradient and the Hessian, by central differences of the oracle, or by autograd."""
@@ -121,6 +104,15 @@ class Panel:
         slopes = (up - down) / (2 * _STEP)
         bend = (up[2, 0] - 2 * centre[0] + down[2, 0]) / _STEP**2
         return slopes[:, 0], np.c_[slopes[:, 1:], np.r_[slopes[2, 1:], bend]]
+
+    def exact_derivatives_outside(self):
+        """The same for log(1 - P), by the chain rule."""
+        is_serial, (gradient, hessian) = self.family in SERIAL, self.exact_derivatives()
+        log_p = (
+            self._filtered(torch.tensor(self.start)) if is_serial else self._exact(self.start)[0]
+        )
+        odds = 1 / np.expm1(-float(log_p))
+        return -odds * gradient, -odds * (hessian + (1 + odds) * np.outer(gradient, gradient))
 
     def derivatives(self, **options):
         """The library's gradient and Hessian."""
@@ -143,6 +135,13 @@ def panel(seed, family, m, rho):
     if seed % 3:
         root = np.linalg.cholesky(row.sigma(torch.tensor(0.0)).numpy())
         row.labels = design @ start[:2] + root @ g.normal(size=m) > 0
+    return row
+
+
+def cdf(family, m, rho, limit):
+    """A row whose components all lie below about `limit` sds."""
+    row = panel(0, family, m, rho)
+    row.start[0] = -limit
     return row
 
 

@@ -127,7 +127,8 @@ class FitIn final : public Fit {
   double mind_corners(int place, const Problem& problem) {
     const auto own = [&](const Entry& entry) { return Layout::of_problem(entry, place); };
     const double bound = own(correction_.bound);
-    const bool slow = own(correction_.tails) > kDivergentTails;
+    const bool slow =
+        problem.size() <= kMostDivergentSize && own(correction_.tails) > kDivergentTails;
     const bool at_corner = request_.error && own(cavities_.strongest) > 1 &&
                            (slow || bound < kHiddenByStiffness) &&
                            stiffness_[place].is_stiff(problem, work_, runtime_);

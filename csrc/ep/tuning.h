@@ -35,6 +35,8 @@ constexpr double kUnlikelyMass = 0.03, kBoundOnUnlikely = 0.35;
 // last times the bound, and that of the gradient up to 2. From the rows of tools/search_wild.py.
 constexpr double kStiffEigenvalue = 0.1, kHiddenByStiffness = 1e-5;
 constexpr double kDivergentTails = 5e-8, kBoundOnDivergence = 5;
+// That was not seen in larger rows, whose draws then have the worse gradient.
+constexpr int64_t kMostDivergentSize = 20;
 
 // A site leaves at least this share of its cavity's variance, so that no covariance underflows.
 // The value changes by a term of this order.

@@ -38,13 +38,13 @@ class Chooser {
       const double under_guide = guide ? unevenness(*guide, draws) : kInf;
       if (under_guide < kEvenEnoughGuide * double(m)) return *guide;
       const Plan& tilt = tilted(problem);
-      return guide && guide_wins(under_guide, unevenness(tilt, draws), tilt) ? *guide : tilt;
+      return guide && guide_wins(under_guide, unevenness(tilt, draws), tilt, draws) ? *guide : tilt;
     }
     const Plan& tilt = tilted(problem);
     const double under_tilt = max(unevenness(tilt, draws), least_unevenness(tilt));
     if (under_tilt < kEvenEnoughTilt) return tilt;
     const Plan* guide = guided(problem, sites);
-    return guide && guide_wins(unevenness(*guide, draws), under_tilt, tilt) ? *guide : tilt;
+    return guide && guide_wins(unevenness(*guide, draws), under_tilt, tilt, draws) ? *guide : tilt;
   }
 
   // The last plan again, for a slightly moved problem.
@@ -73,11 +73,12 @@ class Chooser {
     return 0;
   }
 
-  // Very uneven weights gain nothing from even points, and a short pilot understates them. A common
-  // factor loses as much as the points gain, since most of its draws fall outside its posterior.
-  static bool guide_wins(double under_guide, double under_tilt, const Plan& tilt) {
+  // Very uneven weights gain nothing from even points, and a short pilot understates them. In a
+  // short run, a common factor loses as much as the points gain, since most of its draws fall
+  // outside its posterior.
+  static bool guide_wins(double under_guide, double under_tilt, const Plan& tilt, int64_t draws) {
     using namespace ghk_tuning;
-    const bool gains = under_tilt <= kVeryUneven && !tilt.extended;
+    const bool gains = under_tilt <= kVeryUneven && (!tilt.extended || draws >= kLongRun);
     return under_guide * (gains ? kGuideMargin : 1) < under_tilt;
   }
 

@@ -4,8 +4,7 @@
 
 #include "ghk/bound.h"
 #include "ghk/choice.h"
-#include "ghk/latent.h"
-#include "ghk/noise.h"
+#include "ghk/steadier.h"
 
 namespace tmn::TMN_TARGET {
 
@@ -20,36 +19,31 @@ class Ghk::Solver {
         chooser_(points, request_, runtime),
         simulator_(points, runtime),
         bound_(points, simulator_),
-        latent_(points, runtime) {}
+        steadier_(points, request_, simulator_, runtime) {}
 
   Estimate run(const Problem& problem, const Sites* sites, Gradient* gradient, int64_t care,
                const Aim& aim) {
     const int64_t draws = request_.draws ? request_.draws : default_draws(problem.size());
-    start(problem, chooser_.best(problem, sites, draws), gradient);
+    start(problem, chooser_.best(problem, sites, likely_draws(aim, draws)), gradient);
     const Estimate estimate = estimate_by(aim, draws);
-    if (gradient && !outdone_) differentiate(problem, sites, estimate, care, *gradient);
+    if (!gradient || outdone_) return estimate;
+    const DrawnRow row{problem, *plan_, sites, estimate.log_p, wanted_ == Wanted::kAll};
+    steadier_.take(row, *gradient);
+    if (judging_ && estimate.log_p > -kInf) {
+      steadier_.steady(row, care, *gradient, [&](int64_t ratio) { extend(ratio * extent_.draws); });
+    }
     return estimate;
   }
 
   Estimate run_nearby(const Problem& problem, const double* growth, Gradient* gradient) {
     const Extent last = extent_;
-    const bool noisy = noisy_;
     start(problem, chooser_.follow(problem, growth, *plan_), gradient);
-    noisy_ = noisy;
     judging_ = false;
     extent_.groups = last.groups;
     extend(last.for_value);
     const Estimate estimate = settle();
     if (last.draws > last.for_value) extend(last.draws);
-    if (!gradient) return estimate;
-    simulator_.give_gradient(*gradient);
-    if (last.latent == 0) return estimate;
-    if (latent_.follow(problem, *plan_)) {
-      latent_.extend(last.latent);
-      latent_.replace(*gradient);
-    } else {
-      noisy_ = true;
-    }
+    if (gradient) steadier_.follow(problem, *plan_, *gradient);
     return estimate;
   }
 
@@ -75,24 +69,28 @@ class Ghk::Solver {
     }
   }
 
-  bool is_noisy() const { return noisy_; }
+  bool is_noisy() const { return steadier_.is_noisy(); }
+  double noise() const { return steadier_.noise(); }
   bool rests_on_few_draws() const { return few_; }
   bool is_outdone() const { return outdone_; }
   double rough_error() const { return rough_error_; }
 
  private:
-  // The draws of each group so far, how many of them the value is from, and those behind a
-  // latent gradient.
+  // The draws of each group so far, and how many of them the value is from.
   struct Extent {
     Range groups = kFirstGroup;
-    int64_t draws = 0, for_value = 0, latent = 0;
+    int64_t draws = 0, for_value = 0;
   };
+
+  int64_t likely_draws(const Aim& aim, int64_t first) const {
+    const double tolerance = aim.most_draws > 0 ? aim.tolerance : request_.rtol;
+    return tolerance > 0 && tolerance < kLongRunTolerance ? max(first, kLongRun) : first;
+  }
 
   void start(const Problem& problem, const Plan& plan, const Gradient* gradient) {
     plan_ = &plan;
     bound_.start(plan);
     extent_ = {};
-    noisy_ = false;
     outdone_ = false;
     judging_ = gradient && request_.steady && !points_.is_table();
     wanted_ = Wanted::kValue;
@@ -113,7 +111,7 @@ class Ghk::Solver {
       extend(draws);
       return with_bound(settle());
     }
-    if (aim.most_draws == 0) return with_bound(run_up_to(draws, aim));
+    if (aim.most_draws == 0) return with_bound(persist(run_up_to(draws, aim), draws));
     const int64_t most = max(draws, min(aim.most_draws, request_.max_draws));
     return run_to_tolerance(kLeastAimedDraws / kGroups, {aim.tolerance, most, aim.rival});
   }
@@ -141,6 +139,16 @@ class Ghk::Solver {
         return estimate;
       }
     }
+  }
+
+  // A small row whose `usual` draws are far from enough takes more, which cost it little.
+  Estimate persist(Estimate estimate, int64_t usual) {
+    const int64_t most = plan_->size <= kMostPersistentSize ? kMostPersistentRatio * usual : 0;
+    while (!outdone_ && !few_ && extent_.draws < most && bound_.of_spread(kGroups) > kRoughBound) {
+      extend(2 * extent_.draws);
+      estimate = settle();
+    }
+    return estimate;
   }
 
   Estimate run_to_named_tolerance(int64_t least_draws) {
@@ -182,85 +190,6 @@ class Ghk::Solver {
     return outdone_;
   }
 
-  // Near a singular matrix the integrand has steps, and their few draws carry the derivative.
-  // Followers make kinks, not steps. Where some draws meet the steps, the gradient of half the
-  // draws shows the noise.
-  void differentiate(const Problem& problem, const Sites* sites, const Estimate& estimate,
-                     int64_t care, Gradient& gradient) {
-    simulator_.give_gradient(gradient);
-    // Far out, a step that the draws miss is small beside the gradient.
-    const double sd = estimate.log_p > kFarLogP ? plan_->least_sd() : 0;
-    noisy_ = sd > 0 && sd < kNoisySd;
-    if (!judging_ || !(estimate.log_p > -kInf)) return;
-    const auto measure = [&] {
-      simulator_.half_gradient(half_);
-      return gauge_.measure(problem, gradient, half_, wanted_ == Wanted::kAll, runtime_);
-    };
-    const auto multiply = [&](int64_t ratio) {
-      extend(ratio * extent_.draws);
-      simulator_.give_gradient(gradient);
-      return measure();
-    };
-    Noise noise = measure();
-    const int64_t careful = care * default_draws(problem.size()) / simulator_.count();
-    if (care > 1 && careful > 1 && noise.promised() > kCarefulChange) noise = multiply(careful);
-    if (estimate.log_p > kDeepTail && take_latent(problem, sites, noise, gradient)) return;
-    steady(noise, {simulator_.count(), kMostSteadyWork / plan_->size}, sd,
-           [&] { return multiply(2); });
-  }
-
-  // Calls `redouble`, which gives the new noise, while that is too large and more draws may cure
-  // it. `sd` is that of the integrand's steps, or 0.
-  template <class F>
-  void steady(Noise noise, Range allowed, double sd, F redouble) {
-    const int64_t m = plan_->size - plan_->extra;
-    const int64_t usual = max(allowed.begin, default_draws(m));
-    const int64_t most = min(kMostSteadyRatio * usual, allowed.end);
-    // Where no closed form stands by, more work is better than a warning.
-    const int64_t last_resort =
-        m < kLeastLatent ? 0 : min(kMostLatentWork / (m * m), kLastResortRatio * usual);
-    for (int64_t draws = allowed.begin;; draws *= 2) {
-      const double for_steps = sd > 0 ? kStepHits / (sd * double(draws)) : 0;
-      const auto shortfall = [&](Change goal) {
-        return max(for_steps, noise.over(goal)) / request_.slack;
-      };
-      // It takes at least that many times the draws, as the noise falls no faster.
-      const auto reaches = [&](Change goal, int64_t budget) {
-        return double(draws) * max(2.0, shortfall(goal)) <= double(budget);
-      };
-      noisy_ = !(shortfall(kNoisy) < 1);
-      const bool for_steady = shortfall(kSteady) > 1 && reaches(kSteady, most);
-      const bool for_rough = shortfall(kRough) > 1 && reaches(kNoisy, last_resort);
-      if (!for_steady && !for_rough) return;
-      noise = redouble();
-    }
-  }
-
-  // Replaces a noisy pathwise gradient with that of latent.h, if this has clearly less noise.
-  bool take_latent(const Problem& problem, const Sites* sites, const Noise& pathwise,
-                   Gradient& gradient) {
-    const double least = kLeastEntrySum / double(problem.size());
-    const bool quiet = pathwise.by_part(least) < kLatentChange * request_.slack &&
-                       pathwise.over(kRough) < request_.slack;
-    if (problem.size() < kLeastLatent || quiet) return false;
-    if (!latent_.start(problem, *plan_, sites, wanted_ == Wanted::kAll)) return false;
-    Gradient whole;
-    const auto redouble = [&] {
-      latent_.give_gradient(half_);
-      latent_.extend(2 * latent_.count());
-      latent_.give_gradient(whole);
-      return gauge_.measure(problem, whole, half_, wanted_ == Wanted::kAll, runtime_);
-    };
-    latent_.extend(simulator_.count() / 2);
-    const Noise noise = redouble();
-    if (!(kLatentMargin * noise.by_part(least) < pathwise.by_part(least))) return false;
-    const int64_t most = kMostLatentWork / (plan_->size * plan_->size);
-    steady(noise, {latent_.count(), most}, plan_->least_sd(), redouble);
-    extent_.latent = latent_.count();
-    latent_.replace(gradient);
-    return true;
-  }
-
   static bool meets(double log_p, double error, double rtol) {
     return log_p > -kInf && error <= rtol - 1e-13 * log_p;
   }
@@ -285,15 +214,13 @@ class Ghk::Solver {
   Chooser chooser_;
   Simulator simulator_;
   ErrorBound bound_;
-  LatentGradient latent_;
-  NoiseGauge gauge_;
+  Steadier steadier_;
   const Plan* plan_ = nullptr;
   Wanted wanted_ = Wanted::kValue;
   Extent extent_;
-  bool judging_ = false, noisy_ = false;  // of the gradient's noise
+  bool judging_ = false;  // the gradient's noise
   bool few_ = false, outdone_ = false;
   double rough_error_ = 0;
-  Gradient half_;
 };
 
 Ghk::Ghk(const Points& points, const Request& request, const Runtime& runtime)
@@ -311,6 +238,7 @@ Estimate Ghk::run_lattice(const Problem& problem, double safety, Gradient* gradi
   return solver_->run_lattice(problem, safety, gradient);
 }
 bool Ghk::is_noisy() const { return solver_->is_noisy(); }
+double Ghk::noise() const { return solver_->noise(); }
 bool Ghk::rests_on_few_draws() const { return solver_->rests_on_few_draws(); }
 bool Ghk::is_outdone() const { return solver_->is_outdone(); }
 double Ghk::rough_error() const { return solver_->rough_error(); }

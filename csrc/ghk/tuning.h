@@ -65,6 +65,10 @@ constexpr int64_t kLeastGuided = 6;
 // matrix). The error then fell 2.7 times in the geometric mean, and rose over twofold in 3 rows.
 constexpr int64_t kHeldAxes = 3;
 constexpr double kGuideMargin = 8;
+// From so many draws, or below this tolerance, the tilt's bounded weights converge the faster with
+// a common factor too. By hand, on random intercepts with serial errors.
+constexpr int64_t kLongRun = 1 << 16;
+constexpr double kLongRunTolerance = 3e-4;
 // Above this, which leaves the tilt under 2% of its draws, the guide needs no margin. By hand.
 constexpr double kVeryUneven = 4;
 // Below this unevenness the tilt's error is under 1e-4, and no guide is tried. A common factor
@@ -106,6 +110,10 @@ constexpr double kFastestFall = 2;
 // takes this share of its draws. By hand, on the families of oracles/tails.py.
 constexpr double kLeastTellingShare = 1. / 16;
 constexpr double rival_margin(int64_t m) { return m < 100 ? 200 / double(m) : 2; }
+// Up to this size, "auto" doubles its usual draws while their bound is above the last number, and
+// up to this multiple. By hand, on the rows of tools/search_wild.py.
+constexpr int64_t kMostPersistentSize = 32, kMostPersistentRatio = 16;
+constexpr double kRoughBound = 2e-2;
 // A bound above this means that the groups disagree by about their own size. By hand.
 constexpr double kDominatedError = 3;
 // An estimate is doubted if it has fewer effective draws than this, and than this share of all.

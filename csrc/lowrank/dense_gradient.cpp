@@ -38,6 +38,7 @@ void find_duals(const FactorRow& row, const Scores& scores, Slopes& duals, const
 
 DenseGradient::DenseGradient(const BoxJob& job, const Points& points, const Runtime& runtime)
     : second_(job.d_sigma.data != nullptr),
+      most_work_(tuning::kMostProductWork[job.paired]),
       runtime_(runtime),
       solver_({.slopes_only = true,
                .for_dense = true,
@@ -68,7 +69,7 @@ void DenseGradient::read(const Problem& problem, FactorRow& row) const {
 }
 
 int64_t DenseGradient::most_points() const {
-  return max(tuning::kMostProductWork / (row_.count * row_.count), tuning::kLeastProductPoints);
+  return max(most_work_ / (row_.count * row_.count), tuning::kLeastProductPoints);
 }
 
 // The mean of s s', as the square of the gradient for the mean plus the covariance of s. Of a large

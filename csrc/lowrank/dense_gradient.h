@@ -41,6 +41,7 @@ class DenseGradient {
   double unit(int64_t i) const { return row_.inverse_sd[i / kLanes][int(i % kLanes)]; }
 
   const bool second_;
+  const int64_t most_work_;
   const Runtime& runtime_;
   FactorFit fit_;
   FactorRow row_, last_row_;

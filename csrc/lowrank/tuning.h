@@ -188,8 +188,10 @@ constexpr double kMisfit = 0.02, kRoundedMisfit = 3e-6, kMostRoundedShare = 3e-3
 // difference, and by so much round-off in each entry. By judgement.
 constexpr double kMissedShare = 1e-3, kUsualMove = 2e-4, kFitRoundOff = 2e-14;
 // The covariance of the slopes takes so many pairs of draws, and of all points as many as this many
-// multiply-adds allow, but no fewer than the last. By judgement.
-constexpr int64_t kProductPairs = 2048, kMostProductWork = 1 << 30, kLeastProductPoints = 256;
+// multiply-adds allow, but no fewer than the last. A pair, whose other way is far dearer, gets
+// more. By judgement.
+constexpr int64_t kProductPairs = 2048, kMostProductWork[] = {int64_t{1} << 30, int64_t{1} << 35};
+constexpr int64_t kLeastProductPoints = 256;
 // Each projection leaves about twice the rank over the size of the misfit, so their number is in
 // proportion to that share.
 constexpr int64_t kProjectionsPerShare = 100, kMostProjections = 16;

@@ -83,6 +83,7 @@ Auto::Step Auto::choose(const Task& task) {
       return solve_outside(task);
     }
     if (drawn) return kDraws;
+    if (simulation_.is_factored()) expansion_.leave_gradient(task.place);
   }
   expansion_.keep(task.place, offer.estimate, offer.step == kTriangles);
   return offer.step;
@@ -161,11 +162,17 @@ Auto::Step Auto::simulate(const Task& task, Offer& offer) {
   if (simulation_.is_outdone()) return offer.step;
   if (!fitted || rival.error >= kErrorOfFewDraws || !simulation_.rests_on_few_draws()) {
     simulation_.mend_gradients(task.rows, task.count);
-    return kDraws;
+    if (!fitted || !task.rows->gradient || job_.complement || !simulation_.is_swamped())
+      return kDraws;
+    // The value stays that of the draws, but the two of a pair must both be EP's.
+    if (task.count == 1) rival = task.rows->estimate;
+    rival.doubts |= kNoisyGradient;
+    return offer.step;
   }
   const double allowed = kAllowancesForGradient * ep_allowance(m) - kRoundOffShare * rival.log_p;
-  if (task.rows->gradient &&
-      (rival.error > max(allowed, job_.goal.rtol) || expansion_.diverges(task.place))) {
+  const bool diverges = expansion_.diverges(task.place) && rival.log_p > kDeepTail;
+  const bool rough = diverges || rival.error > max(allowed, job_.goal.rtol);
+  if (task.rows->gradient && rough && !simulation_.is_factored()) {
     rival.doubts |= kNoisyGradient;
   }
   return offer.step;

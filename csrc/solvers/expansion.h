@@ -41,6 +41,8 @@ class Expansion {
     return sites_;
   }
 
+  void leave_gradient(int place) { trials_[place].gradient = nullptr; }
+
   // Makes this the row's result. With `triangles`, it is the last that with_triangles gave.
   void keep(int place, const Estimate& estimate, bool triangles) {
     trials_[place].estimate = estimate;

@@ -70,13 +70,19 @@ class Simulation : public DenseSolver {
   }
 
   bool rests_on_few_draws() const { return drawn_ && ghk_.rests_on_few_draws(); }
+  bool is_outdone() const { return drawn_ && ghk_.is_outdone(); }
+  // Whether the last row's gradient is mostly noise, and has no closed form to mend it.
+  bool is_swamped() const {
+    return !factored_ && job_.closed_form == kWarnOfNoisyRows && ghk_.noise() > kSwampingNoise;
+  }
+  // Whether the last row has its gradient, whatever became of its draws.
+  bool is_factored() const { return factored_; }
+
   // For the gradient of log P from another method.
   void mend_loadings(DenseRow& row) {
-    if (may_factor(row) && !job_.paired)
-      by_factors_.refine(*row.problem, row.estimate.log_p, *row.gradient);
+    if (!may_factor(row) || job_.paired) return;
+    by_factors_.refine(*row.problem, row.estimate.log_p, *row.gradient);
   }
-
-  bool is_outdone() const { return drawn_ && ghk_.is_outdone(); }
 
  private:
   // The values of faces and edges, with rough errors.
@@ -123,7 +129,7 @@ class Simulation : public DenseSolver {
   Ghk ghk_;
   bool drawn_ = false, noisy_bend_ = false;  // of the last row
   lowrank::DenseGradient by_factors_;
-  bool factored_ = false;  // whether that gave the last gradient
+  bool factored_ = false;
   Buffer<double> growth_;
   Faces faces_;
   Sections sections_{*this};

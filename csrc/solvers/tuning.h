@@ -71,7 +71,12 @@ inline double careful_allowance(int64_t size, double log_p) {
 // kept whatever EP's bound: on wild rows its gradient had a tenth of the error of EP's.
 constexpr double kErrorOfFewDraws = 0.2;
 
-// EP's gradient is then in doubt above so many allowances, and this share of log P. By hand.
+// Above this noise, a drawn gradient gives way to EP's. On wild rows of 24 components it was off by
+// up to a million times its size, and EP's by 0.3.
+constexpr double kSwampingNoise = 0.3;
+
+// After a few draws, EP's gradient is in doubt above so many allowances, and this share of log P.
+// By hand.
 constexpr double kAllowancesForGradient = 8, kRoundOffShare = 1e-6;
 
 // With a common factor that leaves less than this share of the total correlation, GHK is right to

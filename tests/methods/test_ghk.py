@@ -114,16 +114,15 @@ def test_auto_leaves_the_pathwise_gradient_near_a_singular_matrix(log):
     diag = np.stack([np.full(7, 2.0**-12), np.full(7, 0.5)])
     sigma = np.outer(loadings, loadings) + diag[:, None] * np.eye(7)
     lower, upper = np.full(7, -INF), 0.3 * loadings + 0.2
-    found = tm.pmnorm_grad(lower, upper, None, sigma, log=log)
-    case = {"sigma": sigma[0], **exact.one_factor(lower, upper, loadings, diag[0])}
-    scores = (t[0].numpy() for t in (found.lower, found.upper, found.sigma))
-    scale = 1 if log else np.exp(case["log_p"])
-    assert gradient_error(case, *(score / scale for score in scores)) < 2e-3
     drawn, pathwise = (
         tm.pmnorm_grad(lower, upper, None, sigma, log=log, method=tm.GHK(gradient=gradient))
         for gradient in ("auto", "pathwise")
     )
-    assert torch.equal(drawn.sigma[0], found.sigma[0])
+    case = {"sigma": sigma[0], **exact.one_factor(lower, upper, loadings, diag[0])}
+    scale = 1 if log else np.exp(case["log_p"])
+    for found in (tm.pmnorm_grad(lower, upper, None, sigma, log=log), drawn):
+        scores = (t[0].numpy() for t in (found.lower, found.upper, found.sigma))
+        assert gradient_error(case, *(score / scale for score in scores)) < 2e-3
     assert torch.equal(drawn.sigma[1], pathwise.sigma[1])
 
 

@@ -99,3 +99,11 @@ def test_gradient_near_a_singular_matrix_is_right_or_warns(m, least):
             assert m > 20 and error > 4e-3 and "noisy" in str(caught[0].message)
         else:
             assert error < 2e-2
+
+
+@pytest.mark.parametrize("draws", [32, 64])
+def test_a_large_bound_warns_whether_or_not_it_is_asked_for(draws):
+    sigma = tm.ARMA(40 * draws // 32, [0.5], [0.2]).dense()
+    for asked in (True, False):
+        with pytest.warns(tm.AccuracyWarning, match="own bound"):
+            tm.pmnorm(None, 0.0, None, sigma, log=True, method=tm.GHK(draws), return_error=asked)

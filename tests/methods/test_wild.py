@@ -127,9 +127,36 @@ def test_tails_with_thin_layers_or_released_sites_are_consistent(m, seeds):
 
 
 @pytest.mark.filterwarnings("ignore::torchmnorm.AccuracyWarning")
+@pytest.mark.parametrize(
+    ("m", "seeds"), [(6, [5599, 15410, 43774, 71373, 79755]), (12, [43126, 49011, 56460])]
+)
+def test_rows_with_sharp_corners_are_consistent(m, seeds):
+    assert list(search_wild.search(seeds, m)) == []
+
+
+@pytest.mark.kernels
+def test_rows_whose_series_for_ep_diverges_agree_with_quadrature():
+    rows = search_wild.wild_rows([1074, 1288, 8301, 8746, 8883, 10300, 13014, 24745], 6)
+    found, exact = (search_wild.solve(rows, method) for method in ("auto", "gassmann"))
+    assert ((found.value - exact.value).abs() <= found.error + exact.error).all()
+    assert search_wild.relative_gap(exact.gradient, found.gradient).max() < 2e-2
+
+
 @pytest.mark.parametrize(("seed", "m"), [(1778, 10), (1380, 12), (61887, 10), (52905, 9)])
 def test_noisy_gradients_of_large_rows_are_reported(seed, m):
     assert all(finding.doubtful for finding in search_wild.search([seed], m))
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("seed", [12, 63])
+def test_a_gradient_that_noise_swamps_gives_way_to_that_of_ep(seed):
+    rows = search_wild.wild_rows([seed], 24)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        by_faces = search_wild.solve(rows, tm.GHK(2048, gradient="closed_form"))
+    with pytest.warns(tm.AccuracyWarning, match="noisy"):
+        found = search_wild.solve(rows, "auto")
+    assert search_wild.relative_gap(by_faces.gradient, found.gradient) < 0.1
 
 
 def test_auto_keeps_ep_where_the_draws_do_worse():

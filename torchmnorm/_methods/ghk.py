@@ -35,7 +35,7 @@ class GHK(BoxMethod):
             with the least truncated variance, ``"none"`` keeps the given order.
         tilt: Adapt the draws to each row: by minimax tilting, a dominant factor drawn first, or
             the sites of `EP`. With ``ordering="none"`` and ``tilt=False`` the estimate is smooth in
-            its inputs.
+            its inputs, except for the complement under a `LowRank` of over 64 components.
         points: Uniforms of shape ``(n_sim, dim)`` in place of scrambled Sobol points. ``m``
             components need ``dim >= m - 1``.
         seed: Seeds the scramble. The global random state is neither read nor changed.

@@ -27,14 +27,15 @@ struct ModeJob {
 struct ExpectationJob {
   Boxes boxes;
   GhkOptions ghk;
-  Goal goal;    // its rtol is the error in log_volume and in the entropy
-  bool apart;   // whether independent blocks are integrated apart
+  Goal goal;    // its rtol is for the moments, and for the sum that is watched
+  bool apart;   // whether blocks may be integrated apart, and EP may serve
   Rows origin;  // the mode
   int64_t form_count;
-  const double* forms;  // (rows, form_count, m + 1, m + 1)
-  bool pathwise;        // one form is a cotangent, so draws give the gradient of their own estimate
-  double* products;     // (rows, m + 1, m + 1)
-  double* log_volume;   // (rows,): the bounded components' P over their density at the origin
+  const double* forms;    // (rows, form_count, m + 1, m + 1)
+  bool pathwise;          // a single form is a cotangent, and not a tangent
+  const double* watched;  // null, or a form for each row: log_volume plus its mean is wanted
+  double* products;       // (rows, m + 1, m + 1)
+  double* log_volume;     // (rows,): the bounded components' P over their density at the origin
 };
 
 // The gradients of the sum of weight * draw over the bounded components. Each row is one draw.

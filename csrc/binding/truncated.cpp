@@ -48,8 +48,8 @@ Statuses mode(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTen
 
 Statuses expectation(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, OptionalTensor index,
                      double tolerance, Tensor origin, Tensor forms, bool pathwise, int64_t draws,
-                     Tensor sobol, double rtol, bool single, bool apart, Tensor products,
-                     Tensor log_volume) {
+                     Tensor sobol, double rtol, bool single, bool apart, OptionalTensor watched,
+                     Tensor products, Tensor log_volume) {
   ExpectationJob job{};
   const int64_t rows = log_volume.numel(), m = dimension_of(sigma), area = (m + 1) * (m + 1);
   job.boxes = boxes_of(rows, dimension_of(sigma), lower, upper, mean, sigma, index, tolerance);
@@ -61,6 +61,7 @@ Statuses expectation(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Opti
   job.pathwise = pathwise;
   job.goal = {rtol, single};
   job.apart = apart;
+  if (watched) job.watched = contiguous_data<double>(*watched, ScalarType::Double, rows * area);
   job.products = result_data(products, rows * area);
   job.log_volume = result_data(log_volume, rows);
   return run(kernel::truncated_expectation, job, rows);
@@ -98,8 +99,8 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torchmnorm_kernels, library) {
   library.def(
       "expectation(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Tensor? index, "
       "float tolerance, Tensor origin, Tensor forms, bool pathwise, int draws, Tensor sobol, "
-      "float rtol, bool single, bool apart, Tensor(a!) products, Tensor(b!) log_volume) -> "
-      "Tensor?");
+      "float rtol, bool single, bool apart, Tensor? watched, Tensor(a!) products, "
+      "Tensor(b!) log_volume) -> Tensor?");
   library.def(
       "draw_gradient(Tensor lower, Tensor upper, Tensor mean, Tensor sigma, Tensor? index, "
       "float tolerance, Tensor draws, Tensor seeds, Tensor weight, Tensor(a!)? d_lower, "

@@ -48,7 +48,7 @@ class FaceRecursion {
     list_faces();
   }
 
-  double run(double slack, Moments& out) {
+  double run(double slack, MonomialMoments& out) {
     for (int first = 0, last = 0; first < count_; first = last) {
       while (last < min(count_, first + kLanes) && faces_[last].fixed == faces_[first].fixed)
         ++last;
@@ -182,7 +182,7 @@ class FaceRecursion {
     return sum;
   }
 
-  double finish(Moments& out) const {
+  double finish(MonomialMoments& out) const {
     double sd[kMostSmall], worst = 0;
     for (int i = 0; i < box_.size; ++i) {
       const int first = monomials_[0].raised[i], second = monomials_[first].raised[i];
@@ -220,7 +220,7 @@ class FaceRecursion {
 }  // namespace
 
 double moments_from_faces(const CentredBox& box, const Monomials& monomials, double slack,
-                          const Runtime& runtime, Moments& out) {
+                          const Runtime& runtime, MonomialMoments& out) {
   return FaceRecursion(box, monomials, runtime).run(slack, out);
 }
 

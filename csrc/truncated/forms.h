@@ -5,11 +5,14 @@
 
 namespace tmn::TMN_TARGET {
 
+// A single form of a job is one of its derivatives, which draws then estimate as a Response.
+enum class Role { kFactor, kCotangent, kTangent };
+
 // The factors of a product.
 struct Forms {
   const Square* each[kMaxQuadraticForms] = {};
   int count = 0;
-  bool pathwise = false;  // as in ExpectationJob
+  Role role = Role::kFactor;
 
   const Square& operator[](int k) const { return *each[k]; }
   void add(const Square& form) { each[count++] = &form; }
@@ -34,21 +37,26 @@ inline double slope_of_product(const Forms& forms, int k, const Square& products
   return slope;
 }
 
+// The symmetric part of one of a job's forms, in some components of a row.
+inline void read_form(const double* given, int64_t side, const TruncatedRow& row, Square& form) {
+  form.zeros(row.size() + 1);
+  for (int64_t a = 0; a < form.size; ++a) {
+    for (int64_t b = 0; b < form.size; ++b) {
+      const int64_t i = row.place_in_v(a), j = row.place_in_v(b);
+      form[a][b] = 0.5 * (given[i * side + j] + given[j * side + i]);
+    }
+  }
+}
+
 // A job's forms, in the bounded components of one row at a time.
 class RowForms {
  public:
   const Forms& read(const ExpectationJob& job, const TruncatedRow& row) {
-    const int64_t side = job.boxes.m + 1, count = row.size() + 1;
-    forms_ = {.pathwise = job.pathwise && job.form_count == 1};
+    const int64_t side = job.boxes.m + 1;
+    const Role of_one = job.pathwise ? Role::kCotangent : Role::kTangent;
+    forms_ = {.role = job.form_count == 1 ? of_one : Role::kFactor};
     for (int64_t f = 0; f < job.form_count; ++f) {
-      const double* given = job.forms + (row.index() * job.form_count + f) * side * side;
-      own_[f].zeros(count);
-      for (int64_t a = 0; a < count; ++a) {
-        for (int64_t b = 0; b < count; ++b) {
-          const int64_t i = row.place_in_v(a), j = row.place_in_v(b);
-          own_[f][a][b] = 0.5 * (given[i * side + j] + given[j * side + i]);
-        }
-      }
+      read_form(job.forms + (row.index() * job.form_count + f) * side * side, side, row, own_[f]);
       forms_.add(own_[f]);
     }
     return forms_;
@@ -57,6 +65,19 @@ class RowForms {
  private:
   Square own_[kMaxQuadraticForms];
   Forms forms_;
+};
+
+// The same for its watched form, which must not be null.
+class WatchedForm {
+ public:
+  const Square& read(const ExpectationJob& job, const TruncatedRow& row) {
+    const int64_t side = job.boxes.m + 1;
+    read_form(job.watched + row.index() * side * side, side, row, own_);
+    return own_;
+  }
+
+ private:
+  Square own_;
 };
 
 // What ExpectationJob asks of a row, in its bounded components alone.

@@ -80,23 +80,6 @@ class GibbsChains {
     return lane_max(largest);
   }
 
-  // The point of an interval with the share u of its mass below it.
-  static Place<Chains> place_at(const Interval<Chains>& x, Chains u) {
-    const Folded<Chains> f(x);
-    const ScaledMass<Chains> mass = scaled_mass(x);
-    // Both in units of exp(-distance^2 / 2), like the mass.
-    const Chains to_near =
-        select(f.near > 0.0, cdf(f.near), scaled_tail(min(mass.distance, Chains(1e25))));
-    const Chains p =
-        clamp(to_near - select(f.mirrored, u, 1.0 - u) * mass.scale, 1e-300, 1 - 1e-16);
-    const Chains depth = log_quantile(log(min(p, 1.0 - p)) - 0.5 * mass.distance * mass.distance);
-    const Chains folded = clamp(select(p > 0.5, -depth, depth), f.far, f.near);
-    const Chains value = select(f.mirrored, -folded, folded);
-    // Here the density is flat to as many digits as a difference of CDFs would keep.
-    const auto flat = x.width * (1.0 + mass.distance) < 1e-8;
-    return place_in(x, value, select(flat, u * x.width, value - x.low));
-  }
-
   // Passes component i's cotangent on through the step that made it, and then undoes that step.
   void step_back(int64_t i, const Interval<double>& limits, const Square& precision, Chains u,
                  DrawGradient& out) {

@@ -24,6 +24,22 @@ TMN_INLINE Place<T> place_in(const Interval<T>& x, T value, T from_low) {
   return {value, from_low, select(x.width < 1.0, x.width - from_low, x.high - value)};
 }
 
+// The point of an interval with the share u of its mass below it.
+template <class T>
+TMN_OUTLINE Place<T> place_at(const Interval<T>& x, T u) {
+  const Folded<T> f(x);
+  const ScaledMass<T> mass = scaled_mass(x);
+  // Both in units of exp(-distance^2 / 2), like the mass.
+  const T to_near = select(f.near > 0.0, cdf(f.near), scaled_tail(min(mass.distance, T(1e25))));
+  const T p = clamp(to_near - select(f.mirrored, u, 1.0 - u) * mass.scale, 1e-300, 1 - 1e-16);
+  const T depth = log_quantile(log(min(p, 1.0 - p)) - 0.5 * mass.distance * mass.distance);
+  const T folded = clamp(select(p > 0.5, -depth, depth), f.far, f.near);
+  const T value = select(f.mirrored, -folded, folded);
+  // Here the density is flat to as many digits as a difference of CDFs would keep.
+  const auto flat = x.width * (1.0 + mass.distance) < 1e-8;
+  return place_in(x, value, select(flat, u * x.width, value - x.low));
+}
+
 // The derivatives of one component's draw, with its CDF fixed.
 template <class T>
 struct Motion {

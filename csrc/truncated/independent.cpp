@@ -36,7 +36,7 @@ int64_t IndependentBlocks::find() {
 Fault IndependentBlocks::integrate(int64_t block, const Forms& forms, int set, Expectation& out) {
   const int64_t size = blocks_.size(block);
   if (const Fault fault = part_.read_part(row_, blocks_.places(block), size)) return fault;
-  Forms own{.pathwise = forms.pathwise && set != 0};
+  Forms own{.role = set ? forms.role : Role::kFactor};
   for (int k = 0; k < forms.count; ++k) {
     if (!(set >> k & 1)) continue;
     part_forms_[k].zeros(size + 1);
@@ -165,7 +165,7 @@ Fault IndependentBlocks::run(const Forms& forms, Expectation& out) {
     out.log_volume += part_found_.log_volume;
   }
   fill_between(0);
-  Forms separable{.pathwise = forms.pathwise};
+  Forms separable{.role = forms.role};
   bool linked = false;
   for (int k = 0; k < forms.count; ++k) {
     linked |= separate(forms[k], separable_[k], links_[k]);

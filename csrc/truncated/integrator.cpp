@@ -1,34 +1,26 @@
 #include "truncated/integrator.h"
 
-#include "truncated/simulation.h"
+#include "truncated/responses.h"
 
 namespace tmn::TMN_TARGET {
 
 using namespace truncated_tuning;
 
-Fault Centre::read(const Rows& origins, const TruncatedRow& row, const Runtime& runtime) {
-  const int64_t size = row.size();
-  if (!precision.update(row.problem(), runtime)) return kSingular;
-  origin.reserve(size);
-  mode.reserve(size);
-  slope.reserve(size);
-  for (int64_t i = 0; i < size; ++i) {
-    origin[i] = row.of(origins, i);
-    mode[i] = (origin[i] - row.mean(i)) * row.inverse_sd(i);
-    if (!(origin[i] >= row.lower(i) && origin[i] <= row.upper(i) && is_finite(mode[i]))) {
-      return kEmptyBox;
-    }
-  }
-  for (int64_t i = 0; i < size; ++i) slope[i] = -dot(precision.matrix[i], mode, size);
-  squared_distance = -dot(slope, mode, size);
-  log_density = -0.5 * (squared_distance + precision.log_determinant) - size * kLogSqrt2Pi;
-  return kSound;
-}
+// What only rows with draws need.
+class Draws {
+ public:
+  Draws(const ExpectationJob& job, const Runtime& runtime)
+      : simulation(job.ghk, job.boxes.m, runtime), responses(job.ghk, runtime) {}
+
+  MomentSimulation simulation;
+  Perturbation perturbation;
+  Responses responses;
+};
 
 Integrator::Integrator(const ExpectationJob& job, const Runtime& runtime)
     : job_(job), runtime_(runtime) {}
 
-Integrator::~Integrator() { delete simulation_; }
+Integrator::~Integrator() { delete draws_; }
 
 Fault Integrator::run(const TruncatedRow& row, const Forms& forms, double rtol, Expectation& out) {
   if (const Fault fault = centre_.read(job_.origin, row, runtime_)) return fault;
@@ -36,7 +28,8 @@ Fault Integrator::run(const TruncatedRow& row, const Forms& forms, double rtol, 
   out.doubtful = false;
   const bool small = row.size() <= kMostSmall;
   if (small) arrange(row);
-  if (small && integrate(forms.count, rtol, out.doubtful)) {
+  simulated_ = !small || !integrate(forms.count, rtol, out.doubtful);
+  if (!simulated_) {
     contract(row, forms, out.products);
     out.log_volume = moments_.log_volume;
   } else if (!simulate(row, forms, rtol, out)) {
@@ -53,6 +46,22 @@ Fault Integrator::add(const TruncatedRow& row, const Forms& forms, double weight
   add_multiple(sum.products, weight, term_.products);
   sum.doubtful |= term_.doubtful;
   return kSound;
+}
+
+Fault Integrator::weigh(const TruncatedRow& row, const Forms& forms, Expectation& known) {
+  const Square& form = forms[0];
+  const double rtol = job_.goal.rtol;
+  if (const Fault fault = run(row, {}, rtol, term_)) return fault;
+  if (simulated_) {
+    respond(row, forms, rtol, term_.products, known);
+    return kSound;
+  }
+  add_multiple(known.products, mean_of(form, known.products) - 1, known.products);
+  add_multiple(known.products, -mean_of(form, term_.products), term_.products);
+  const Fault fault = run(row, forms, rtol, term_);
+  add_multiple(known.products, 1, term_.products);
+  known.doubtful |= term_.doubtful;
+  return fault;
 }
 
 // The tightest components go first: the others' integral is then smooth in them.
@@ -144,20 +153,30 @@ void Integrator::contract(const TruncatedRow& row, const Forms& forms, Square& p
 
 bool Integrator::simulate(const TruncatedRow& row, const Forms& forms, double rtol,
                           Expectation& out) {
-  // Components that are pressed against their limits are nearly independent. A common factor's
-  // tilt would then add noise to the gradient in proportion to the distance.
-  bool pressed = false;
-  for (int64_t i = 0; i < row.size(); ++i) {
-    pressed |= abs(centre_.slope[i]) > kPressedSlope * sqrt(centre_.precision.matrix[i][i]);
-  }
-  const CommonFactor factor = pressed ? CommonFactor::kLeftOut : CommonFactor::kAllowed;
-  const truncated_tuning::Effort effort = effort_for(rtol, job_.ghk.draws);
-  if (!simulation_) simulation_ = new Simulation(job_.ghk, runtime_);
-  if (!simulation_->run(row, centre_.origin, forms, factor, effort, out.products)) return false;
-  out.log_volume = simulation_->log_p - centre_.log_density;
+  const Effort effort = effort_for(rtol, job_.ghk.draws, row.size());
+  if (!draws_) draws_ = new Draws(job_, runtime_);
+  MomentSimulation& simulation = draws_->simulation;
+  const Forms& factors = forms.role == Role::kFactor ? forms : Forms{};
+  const Square* watched = factors.count == 0 && job_.watched ? &watched_.read(job_, row) : nullptr;
+  if (!simulation.run(row, centre_, factors, watched, effort, out.products)) return false;
+  out.log_volume = simulation.log_p() - centre_.log_density;
   const bool expected = rtol > 0 || row.size() > kMostNested;
-  out.doubtful = !expected || simulation_->error > kDoubtfulRatio * effort.tolerance;
+  out.doubtful = !expected || simulation.is_doubtful();
+  if (forms.role != Role::kFactor) respond(row, forms, rtol, out.products, out);
   return true;
+}
+
+// `products` is E[v v'] from the latest draws.
+void Integrator::respond(const TruncatedRow& row, const Forms& forms, double rtol,
+                         const Square& products, Expectation& known) {
+  const Effort effort = effort_for(rtol, job_.ghk.draws, row.size());
+  Perturbation& f = draws_->perturbation;
+  f.read(row, centre_, forms[0], known.products, products);
+  f.role = forms.role;
+  const ResponseTally& found = draws_->responses.find(f, draws_->simulation, effort);
+  f.weigh(forms[0], found.mean, known.products);
+  const double noise = max(found.noise.of_vector, found.noise.worst / kDoubtfulNoise);
+  known.doubtful |= !(noise <= kDoubtfulNoise * effort.gradient_tolerance);
 }
 
 }  // namespace tmn::TMN_TARGET

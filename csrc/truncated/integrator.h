@@ -6,22 +6,13 @@
 //   draws                 any number
 #pragma once
 
+#include "truncated/centre.h"
 #include "truncated/forms.h"
 #include "truncated/moments.h"
 
 namespace tmn::TMN_TARGET {
 
-class Simulation;
-
-// A row's origin, and its log density about that, in standard units.
-struct Centre {
-  Precision precision;
-  Buffer<double> origin;  // in the caller's units
-  Buffer<double> mode, slope;
-  double squared_distance = 0, log_density = 0;
-
-  Fault read(const Rows& origins, const TruncatedRow& row, const Runtime& runtime);
-};
+class Draws;
 
 // It keeps its memory between rows.
 class Integrator {
@@ -33,6 +24,8 @@ class Integrator {
   Fault run(const TruncatedRow& row, const Forms& forms, double rtol, Expectation& out);
   // Adds `weight` times the expectation to `sum`. The draws of one row are the same in every call.
   Fault add(const TruncatedRow& row, const Forms& forms, double weight, Expectation& sum);
+  // Turns another rule's E[v v'] into E[f v v'], for one form f.
+  Fault weigh(const TruncatedRow& row, const Forms& forms, Expectation& known);
 
  private:
   void arrange(const TruncatedRow& row);
@@ -40,6 +33,8 @@ class Integrator {
   bool integrate(int form_count, double rtol, bool& doubtful);
   void contract(const TruncatedRow& row, const Forms& forms, Square& products);
   bool simulate(const TruncatedRow& row, const Forms& forms, double rtol, Expectation& out);
+  void respond(const TruncatedRow& row, const Forms& forms, double rtol, const Square& products,
+               Expectation& known);
 
   const ExpectationJob& job_;
   const Runtime& runtime_;
@@ -47,8 +42,10 @@ class Integrator {
   CentredBox box_{};
   int order_[kMostSmall] = {};  // the row's component at each place of the box
   Monomials monomials_;
-  Moments moments_;
-  Simulation* simulation_ = nullptr;  // made when it is first needed
+  MonomialMoments moments_;
+  Draws* draws_ = nullptr;  // made when it is first needed
+  bool simulated_ = false;  // the latest row
+  WatchedForm watched_;
   Expectation term_;
 };
 

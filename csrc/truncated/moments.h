@@ -77,7 +77,7 @@ class Monomials {
   int variables_ = 0, degree_ = -1;
 };
 
-struct Moments {
+struct MonomialMoments {
   Buffer<double> values;  // one for each monomial
   double log_volume;      // the log of the integral of the density above
 };
@@ -85,10 +85,10 @@ struct Moments {
 // Gives a bound on the error as a multiple of the tolerances, or infinity if it gave up, as it does
 // once P alone is off by `slack` times those.
 double moments_from_faces(const CentredBox& box, const Monomials& monomials, double slack,
-                          const Runtime& runtime, Moments& out);
+                          const Runtime& runtime, MonomialMoments& out);
 
 // For up to five components. Gives false, and leaves `out` alone, if it ran out of evaluations.
 bool moments_by_nesting(const CentredBox& box, int degree, double tolerance, const Runtime& runtime,
-                        Moments& out);
+                        MonomialMoments& out);
 
 }  // namespace tmn::TMN_TARGET

@@ -133,7 +133,7 @@ class Nesting {
     }
   }
 
-  bool run(Moments& out) {
+  bool run(MonomialMoments& out) {
     Slice whole{&box_, 0, 0, {}};
     copy(whole.slope, box_.slope, box_.size);
     double mode[kMostSmall] = {};
@@ -287,7 +287,7 @@ class Nesting {
 }  // namespace
 
 bool moments_by_nesting(const CentredBox& box, int degree, double tolerance, const Runtime& runtime,
-                        Moments& out) {
+                        MonomialMoments& out) {
   return Nesting(box, degree, tolerance, runtime).run(out);
 }
 

@@ -3,12 +3,17 @@
 #pragma once
 
 #include "truncated/proposal.h"
+#include "truncated/watch.h"
 
 namespace tmn::TMN_TARGET {
 
 class WeightedProducts {
  public:
-  void start(Sample& sample, int64_t components, const double* origin) {
+  // `watched` is a form for the Watch, or null.
+  void start(Sample& sample, int64_t components, const double* origin,
+             const Square* watched = nullptr) {
+    watched_ = watched;
+    watch_.clear();
     sample_ = &sample;
     origin_ = origin;
     size_ = components + 1;
@@ -41,10 +46,12 @@ class WeightedProducts {
         for (int64_t i = 0; i < size_; ++i) weighted_[b * size_ + i] = term * v[i];
       }
       add_lower_products<Broad>(sums_, weighted_, v_, kBlocks, size_);
+      if (watched_ && (draws_ + kBlocks * kBlock) % Watch::kInterval == 0) record();
     }
   }
 
   Sample& sample() const { return *sample_; }
+  const Watch& watch() const { return watch_; }
   bool has_weight() const { return total_ > 0; }
   int64_t draws() const { return draws_; }
   double log_p() const { return level_ + log(total_ / double(draws_)); }
@@ -97,6 +104,14 @@ class WeightedProducts {
     }
   }
 
+  void record() {
+    double sum = 0;
+    for (int64_t i = 0; i < size_; ++i) {
+      sum += 2 * dot((*watched_)[i], sums_[i], i) + (*watched_)[i][i] * sums_[i][i];
+    }
+    watch_.add({level_ + log(total_), sum / total_});
+  }
+
   void raise_level(double level) {
     const double keep = exp(level_ - level);
     level_ = level;
@@ -110,6 +125,8 @@ class WeightedProducts {
 
   Sample* sample_ = nullptr;
   const double* origin_ = nullptr;
+  const Square* watched_ = nullptr;
+  Watch watch_;
   int64_t size_ = 0, draws_ = 0;
   Buffer<Broad> v_, weighted_;
   Square sums_;  // like the next three, of weights in units of exp(level)

@@ -86,9 +86,10 @@ _DOUBTS = {
     Doubt.PREDICTION_UNSETTLED: "predict_proba ran out of draws in {rows}, whose probabilities may "
     "be off by 0.01 or more. If sigma is nearly singular, add a multiple of the identity; else "
     "give the loss method=Auto(rtol=0.01), which takes more draws",
-    Doubt.INACCURATE_MOMENTS: "the truncated moments or their gradients are less accurate than "
-    "usual in {rows}. If the covariance is nearly singular, add a multiple of the identity; above "
-    "five bounded components, method=GHK(n_sim=2**22) takes more draws",
+    Doubt.INACCURATE_MOMENTS: "the truncated moments, entropy or divergence, or their gradients, "
+    "are less accurate than usual or than rtol in {rows}. If the covariance is nearly singular, "
+    "add a multiple of the identity; above five bounded components, method=GHK(n_sim=2**22) takes "
+    "more draws",
     Doubt.SLOW_CHAINS: "the gradient of rsample is biased in {share} draws, since the "
     "covariance is nearly singular in their bounded components. Add a multiple of the identity",
     Doubt.FILTER_UNSETTLED: "the filter of a Markov covariance missed its tolerance in {rows}. "

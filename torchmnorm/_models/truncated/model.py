@@ -22,6 +22,8 @@ from torchmnorm._runtime.rows import DOUBLE_BITS
 from torchmnorm._structures import BoxRequest
 from torchmnorm._structures.dense import Dense
 
+_SHARE = math.sqrt(0.5)  # of a tolerance, for each of two independent errors
+
 
 def _within(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return torch.where(x <= lower, lower.double(), torch.where(x >= upper, upper.double(), x))
@@ -88,7 +90,7 @@ class Truncated(Model):
         return Confined(self.normal, self.lower, self.upper)
 
     def expansion(self) -> moments.Expansion:
-        return moments.Expansion(self.confined(), self.method, single=self.single)
+        return moments.Expansion(self.confined()).integrate(self.method, single=self.single)
 
     def draw(
         self,
@@ -146,16 +148,23 @@ class Truncated(Model):
     def entropy(self) -> Tensor:
         if (parts := self._components()) is not None:
             return self._whole_rows(parts.entropy()).sum(-1)
-        expansion = self.expansion()
-        return expansion.cross_entropy(expansion)
+        own = moments.Expansion(self.confined())
+        own.integrate(self.method, single=self.single, watch=lambda: -own.natural())
+        return own.cross_entropy(own)
 
     def divergence(self, other: Truncated) -> Tensor:
         """Kullback and Leibler's, from the other's density continued beyond its box."""
         parts, other_parts = self._components(), other._components()
         if parts is not None and other_parts is not None:
             return self._whole_rows(parts.divergence(other_parts)).sum(-1)
-        own = self.expansion()
-        return other.expansion().cross_entropy(own) - own.cross_entropy(own)
+        own, theirs = moments.Expansion(self.confined()), moments.Expansion(other.confined())
+
+        def log_ratio() -> Tensor:
+            return own.natural_of(theirs) - own.natural()
+
+        own.integrate(self.method, single=self.single, watch=log_ratio, share=_SHARE)
+        theirs.integrate(other.method, single=other.single, watch=theirs.zero_form, share=_SHARE)
+        return theirs.cross_entropy(own) - own.cross_entropy(own)
 
 
 def _log_outside(

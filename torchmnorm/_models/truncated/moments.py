@@ -9,6 +9,8 @@ components follow by regression.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,7 +20,7 @@ from torchmnorm._methods import GHK, Auto, BoxMethod
 from torchmnorm._models.truncated.confined import Confined
 from torchmnorm._numerics.masks import guarded, may_hold, with_nan
 from torchmnorm._ops.linalg.products import apply_matrix
-from torchmnorm._ops.truncated.expectation import TruncatedExpectation
+from torchmnorm._ops.truncated.expectation import TruncatedExpectation, WatchedExpectation
 from torchmnorm._runtime.rows import outer, symmetric
 
 _LEAST_DRAWS = 2**14
@@ -52,12 +54,21 @@ def _frame(lower: Tensor, upper: Tensor, point: Tensor) -> tuple[Tensor, Tensor]
     return point + (with_low * low + with_high * high), 1 + (high - low) / width
 
 
-class Expansion:
-    """Its vectors have the batch shape of the arguments, and hold zeros in a bad row."""
+def _as_form(linear: Tensor, quadratic: Tensor) -> Tensor:
+    """linear' u + u' quadratic u / 2, as a form in (1, u)."""
+    linear, quadratic = torch.broadcast_tensors(linear[..., None, :], quadratic)
+    return pad(torch.cat([linear[..., :1, :], 0.5 * quadratic], -2), (1, 0))
 
-    def __init__(self, confined: Confined, method: BoxMethod, *, single: bool) -> None:
+
+class Expansion:
+    """Its vectors have the batch shape of the arguments, and hold zeros in a bad row.
+
+    `integrate` comes before any moment.
+    """
+
+    def __init__(self, confined: Confined) -> None:
         self._confined = confined
-        point = confined.detached_mode()
+        point = self._point = confined.detached_mode()
         bad = self.bad = confined.bad_rows(point)
         bounded = self._bounded = confined.bounded()
         self._swept, self._log_determinant = confined.swept(bounded)
@@ -70,31 +81,69 @@ class Expansion:
         image = apply_matrix(self._swept, torch.where(bounded, anchor - self._mean, 0))
         self._slope = torch.where(bounded, image, 0)
         self._anchor = torch.where(bounded, anchor, self._mean + image)
-        self._products, self._log_volume = self._integrate(point, method, single)
 
-    def _integrate(self, point: Tensor, method: BoxMethod, single: bool) -> tuple[Tensor, Tensor]:
+    def natural(self) -> Tensor:
+        """The log density of u, as a form."""
         stretch = torch.where(self._bounded, self._stretch, 0)
-        layout, m = self._confined.layout(), point.shape[-1]
-        linear = (self._slope * stretch)[..., None, :].expand(*layout.batch, 1, m)
-        quadratic = (0.5 * self._swept * outer(stretch, stretch)).expand(*layout.batch, m, m)
-        natural = pad(torch.cat([linear, quadratic], -2), (1, 0))
-        bad = None if self.bad is None else self.bad[..., None]
-        natural = guarded(bad, natural.double()).reshape(layout.n, m + 1, m + 1)
-        options = method if isinstance(method, GHK) else GHK()
-        products, log_volume = TruncatedExpectation(
+        return _as_form(self._slope * stretch, self._swept * outer(stretch, stretch))
+
+    def zero_form(self) -> Tensor:
+        side = self._point.shape[-1] + 1
+        return self._point.new_zeros(side, side)
+
+    def natural_of(self, other: Expansion) -> Tensor:
+        """The same for the other's density, averaged over the components that are free here."""
+        swept = other._confined.swept(torch.ones_like(other._bounded))[0]
+        slope = other._slope + apply_matrix(swept, self._anchor - other._anchor)
+        regression = torch.where(self._bounded[..., None, :], self._regression(), 0)
+        linear = apply_matrix(regression.mT, slope)
+        return _as_form(linear, regression.mT @ swept @ regression)
+
+    def integrate(
+        self,
+        method: BoxMethod,
+        *,
+        single: bool,
+        watch: Callable[[], Tensor] | None = None,
+        share: float = 1,
+    ) -> Expansion:
+        """`share` of the tolerance is for the log volume plus the mean of the form that `watch`
+        gives. With no tolerance, that mean is as good as any other moment, and the form is 0."""
+        rtol = share * (method.rtol or 0.0) if isinstance(method, Auto) else 0.0
+        watched = None
+        if watch is not None and self._point.shape[-1] > 1:
+            watched = watch().detach().nan_to_num(0, 0, 0) if rtol else self.zero_form()
+        layout = self._confined.layout(() if watched is None else watched.shape[:-2])
+        side, bad = self._point.shape[-1] + 1, None if self.bad is None else self.bad[..., None]
+
+        def by_rows(form: Tensor) -> Tensor:
+            every = guarded(bad, form.double()).expand(*layout.batch, side, side)
+            return every.reshape(layout.n, side, side)
+
+        natural, options = by_rows(self.natural()), method if isinstance(method, GHK) else GHK()
+        rules: Callable[..., TruncatedExpectation] = TruncatedExpectation
+        if watched is not None:
+            rules = partial(WatchedExpectation, watched=by_rows(watched))
+        products, log_volume = rules(
             natural,
-            natural.new_empty(layout.n, 0, m + 1, m + 1),
-            layout.rows(point, every=True),
+            natural.new_empty(layout.n, 0, side, side),
+            layout.rows(self._point, every=True),
             *self._confined.detached_boxes(layout),
             max(options.n_sim or 0, _LEAST_DRAWS),
             options.seed,
             pathwise=False,
-            rtol=(method.rtol or 0.0) if isinstance(method, Auto) else 0.0,
+            rtol=rtol,
             single=single and isinstance(method, Auto),
             apart=not isinstance(method, GHK),
         ).call()
-        log_volume = guarded(self.bad, layout.restore(log_volume)[..., None].double())[..., 0]
-        return guarded(bad, layout.restore(products).double()), log_volume
+        self._products = guarded(bad, layout.restore(products).double())
+        self._log_volume = guarded(self.bad, layout.restore(log_volume)[..., None].double())[..., 0]
+        return self
+
+    def _regression(self) -> Tensor:
+        """In the columns of the bounded components, how all components move with them."""
+        identity = torch.eye(self._point.shape[-1], dtype=torch.float64, device=self._point.device)
+        return torch.where(self._bounded[..., :, None], identity, self._swept)
 
     def _offset(self) -> Tensor:
         """The mean less the anchor."""
@@ -109,8 +158,7 @@ class Expansion:
         covariance = symmetric(central) * outer(self._stretch, self._stretch)
         if not may_hold(~bounded):
             return covariance
-        identity = torch.eye(bounded.shape[-1], dtype=torch.float64, device=covariance.device)
-        regression = torch.where(bounded[..., :, None], identity, self._swept)[..., None, :, :]
+        regression = self._regression()[..., None, :, :]
         explained = apply_matrix(regression, apply_matrix(regression, covariance).mT)
         return symmetric(explained) + torch.where(outer(~bounded, ~bounded), self._swept, 0)
 

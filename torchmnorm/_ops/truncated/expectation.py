@@ -50,12 +50,12 @@ class TruncatedExpectation(Boxes, _Polynomial):
     """The kernel reads the distribution from the boxes. `natural`, which must describe the same
     one and have 0 in its corner, only receives the derivatives.
 
-    With `pathwise`, simulated products with one form come from the derivative of the estimate of
-    that form's mean. That suits a cotangent, and not a tangent.
+    `pathwise` says that a single form is a cotangent, and not a tangent. The noise of draws is
+    judged accordingly.
 
-    `rtol` is the error that `log_volume` and the entropy may have, or 0 for the manual's accuracy.
-    `single` says that the result will be rounded to float32. With `apart`, independent blocks are
-    integrated apart.
+    `rtol` sets the accuracy of the moments, which at 0 is the manual's. `single` says that the
+    result will be rounded to float32. With `apart`, independent blocks are integrated apart, and EP
+    may serve.
     """
 
     draws: int
@@ -72,10 +72,14 @@ class TruncatedExpectation(Boxes, _Polynomial):
             raise ValueError(f"truncated moments have derivatives up to order {_MOST_FORMS}")
         return doubles(self.sigma, *self.natural.shape), doubles(self.sigma, self.natural.shape[0])
 
+    def _watched(self) -> Tensor | None:
+        return None
+
     def compute(self, outputs: Outputs) -> None:
         points = self.draws, sobol.directions(self.sigma.shape[-1], self.seed)
         inputs = self.origin, self.forms.contiguous(), self.pathwise, *points
-        self.run_on_boxes("expectation", *inputs, self.rtol, self.single, self.apart, *outputs)
+        goal = self.rtol, self.single, self.apart, self._watched()
+        self.run_on_boxes("expectation", *inputs, *goal, *outputs)
 
     @classmethod
     def saved(cls, outputs: Outputs) -> Sequence[Tensor | None]:
@@ -119,3 +123,14 @@ class TruncatedExpectation(Boxes, _Polynomial):
             parts.append(joint - expected * outputs[0])
             log_volume = expected[:, 0, 0]
         return total(parts) if parts else None, log_volume
+
+
+@operator("watched_truncated_products", outputs=2)
+class WatchedExpectation(TruncatedExpectation):
+    """It also holds `log_volume` plus the mean of the form `watched` to `rtol`, or warns. An
+    entropy and a divergence are such sums."""
+
+    watched: Tensor
+
+    def _watched(self) -> Tensor | None:
+        return self.watched.contiguous()

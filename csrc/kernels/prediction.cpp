@@ -6,7 +6,7 @@ namespace tmn::TMN_TARGET {
 void predict(const PredictionJob& job, const Runtime& runtime) {
   const Boxes& boxes = job.boxes;
   const Verdicts verdicts(boxes.sigma, boxes.m, boxes.tolerance, runtime);
-  const Points points(job.ghk, boxes.m + 1);
+  const Points points = Points::padded(job.ghk, boxes.m + 1, prediction_tuning::kRunBits);
   const int64_t width = boxes.m * job.levels;
   parallel_ranges(runtime, boxes.rows, ceil_div(256, width), [&](int64_t begin, int64_t end) {
     Predictor predictor(job, points, runtime);

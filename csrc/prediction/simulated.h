@@ -10,6 +10,7 @@
 
 #include "ghk/choice.h"
 #include "ghk/draws.h"
+#include "prediction/means.h"
 #include "prediction/tuning.h"
 #include "prediction/unknowns.h"
 
@@ -30,30 +31,34 @@ class SimulatedPrediction {
     inverse_sd_.reserve(count);
     plan_->guide ? regress_on_components(known.r) : regress_on_draws();
     z_.zeros(plan_->size);
-    sums_.zeros(count * unknowns.levels);
-    level_ = -kInf;
-    total_ = 0;
-    squares_ = 0;
+    means_.start(count * unknowns.levels);
     doubts_ = rtol_ > 0 ? draw_to_tolerance() : draw_until_settled();
-    return total_ > 0;
+    return means_.has_weight();
   }
 
   unsigned doubts() const { return doubts_; }
   // Then more draws may move nothing, however far off the estimate is.
   bool rests_on_few_draws() const {
-    return !(total_ * total_ > prediction_tuning::kFewestDraws * squares_);
+    return !(means_.effective_draws() > prediction_tuning::kFewestDraws);
   }
 
  private:
+  // A small move shows what even points gain. Among few labels it may be chance, which the standard
+  // error guards against.
   unsigned draw_until_settled() {
     using namespace prediction_tuning;
     add_draws(0, kFirstDraws / 2);
     publish();
-    for (int64_t draws = kFirstDraws;; draws *= 2) {
-      add_draws(draws / 2, draws);
-      const double move = publish();
-      if (move <= kSettled) return 0;
-      if (draws >= kMostDraws) return move > kUnsettled ? kPredictionUnsettled : 0u;
+    for (int64_t before = kFirstDraws / 2, draws = kFirstDraws;;
+         draws += min(draws, kLongestStep)) {
+      add_draws(before, draws);
+      const double move = publish(), error = standard_error();
+      if (error <= kStandardError && (move <= kSettled || draws >= kLongestStep)) return 0;
+      const double excess = error / kDoubtfulError;
+      const bool hopeless = !(excess * excess * double(draws) <= double(kMostDraws));
+      if (hopeless && draws >= kLongestStep) return kPredictionUnsettled;
+      if (draws >= kMostDraws) return 0;
+      before = draws;
     }
   }
 
@@ -66,10 +71,12 @@ class SimulatedPrediction {
     double earlier = publish();
     for (int64_t draws = kFirstDrawsForGoal;; draws *= 2) {
       add_draws(draws / 2, draws);
-      const double move = publish(), error = kMovesInError * max(move, earlier / 2);
+      const double move = publish();
+      const double error =
+          max(kMovesInError * max(move, earlier / 2), kErrorsInGoal * standard_error());
       if (error <= rtol_) return 0;
       const bool hopeless = !(error * double(draws) <= rtol_ * double(kMostDrawsForGoal));
-      if (hopeless && draws >= kMostDraws) return kToleranceMissed;
+      if (hopeless && draws >= kLongestStep) return kToleranceMissed;
       earlier = move;
     }
   }
@@ -122,31 +129,25 @@ class SimulatedPrediction {
   }
 
   void add_draws(int64_t begin, int64_t end) {
+    using namespace prediction_tuning;
+    const int64_t part = clamp_count((end - begin) / kPartsOfStep, kBlock, kLongestPart);
     for (int64_t first = begin; first < end; first += kBlock) {
       if (first % (16 * kBlock) == 0) runtime_.poll();
-      Broad logs = draw_block(*plan_, points_, first, z_);
-      logs = select(logs > -kInf, logs, -kInf);
-      if (!any(logs > -kInf)) continue;
-      raise_level(lane_max(logs));
-      const Broad weight = exp(logs - level_);
-      total_ += lane_sum(weight);
-      squares_ += lane_sum(weight * weight);
-      for (int64_t top = 0; top < count_; top += kTile) {
-        Broad means[kTile];
-        TMN_UNROLL for (Broad& mean : means) mean = 0;
-        tile_product<Broad>(slopes_ + top * plan_->size, plan_->size, 1, z_, 0, plan_->size, means);
-        for (int64_t c = top; c < min(top + kTile, count_); ++c) tally(c, means[c - top], weight);
-      }
+      add_block(first);
+      if ((first + kBlock) % part == 0) means_.end_part();
     }
   }
 
-  void raise_level(double level) {
-    if (!(level > level_)) return;
-    const double keep = total_ > 0 ? exp(level_ - level) : 0;
-    for (int64_t k = 0; k < count_ * unknowns_->levels; ++k) sums_[k] *= keep;
-    total_ *= keep;
-    squares_ *= keep * keep;
-    level_ = level;
+  void add_block(int64_t first) {
+    const Broad logs = draw_block(*plan_, points_, first, z_);
+    if (!any(logs > -kInf)) return;
+    const Broad weight = means_.weigh(select(logs > -kInf, logs, -kInf));
+    for (int64_t top = 0; top < count_; top += kTile) {
+      Broad means[kTile];
+      TMN_UNROLL for (Broad& mean : means) mean = 0;
+      tile_product<Broad>(slopes_ + top * plan_->size, plan_->size, 1, z_, 0, plan_->size, means);
+      for (int64_t c = top; c < min(top + kTile, count_); ++c) tally(c, means[c - top], weight);
+    }
   }
 
   void tally(int64_t c, Broad mean, Broad weight) {
@@ -155,21 +156,34 @@ class SimulatedPrediction {
       if (!(x.width > 0)) continue;
       const Broad low = (x.low - mean) * inverse_sd_[c], high = (x.high - mean) * inverse_sd_[c];
       const Broad p = x.high == kInf ? cdf(-low) : x.low == -kInf ? cdf(high) : mass(low, high);
-      sums_[c * unknowns_->levels + l] += lane_sum(select(weight > 0.0, weight * p, 0));
+      means_.add(c * unknowns_->levels + l, select(weight > 0.0, weight * p, 0));
     }
   }
 
-  // Writes the estimates so far. Gives the largest move from those that stood there, which is
-  // relative under a tolerance.
+  // Errors are relative under a tolerance.
+  double unit_of(double p) const {
+    return rtol_ > 0 ? max(p, prediction_tuning::kLeastRelative) : 1;
+  }
+
+  // The largest.
+  double standard_error() const {
+    if (rests_on_few_draws()) return kInf;
+    double largest = 0;
+    for (int64_t k = 0; k < count_ * unknowns_->levels; ++k) {
+      largest = max(largest, means_.standard_error(k) / unit_of(means_.mean(k)));
+    }
+    return largest;
+  }
+
+  // Writes the estimates so far. Gives the largest move from those that stood there.
   double publish() const {
-    if (!(total_ > 0)) return kInf;
+    if (!means_.has_weight()) return kInf;
     double move = 0;
     for (int64_t c = 0; c < count_; ++c) {
       double* result = unknowns_->result(chosen_[c]);
       for (int64_t l = 0; l < unknowns_->levels; ++l) {
-        const double p = clamp(sums_[c * unknowns_->levels + l] / total_, 0, 1);
-        const double unit = rtol_ > 0 ? max(p, prediction_tuning::kLeastRelative) : 1;
-        move = max(move, abs(p - result[l]) / unit);
+        const double p = clamp(means_.mean(c * unknowns_->levels + l), 0, 1);
+        move = max(move, abs(p - result[l]) / unit_of(p));
         result[l] = p;
       }
     }
@@ -187,9 +201,9 @@ class SimulatedPrediction {
   const int64_t* chosen_ = nullptr;
   int64_t count_ = 0;
   unsigned doubts_ = 0;
-  Buffer<double> slopes_, inverse_sd_, free_, sums_;
+  Buffer<double> slopes_, inverse_sd_, free_;
   Buffer<Broad> z_;
-  double level_ = -kInf, total_ = 0, squares_ = 0;  // the sums are in units of exp(level_)
+  WeightedMeans means_;
 };
 
 }  // namespace tmn::TMN_TARGET

@@ -23,10 +23,15 @@ constexpr double kLeastVariance = 1e-8;
 // The error left in the sites passes to the probabilities, so they settle further than for log P.
 constexpr Convergence kSites{1e-3, 30};
 
-// The draws double from the first number until no probability moves by more than kSettled, which
-// is the accuracy aimed at. At the last number, a greater move than kUnsettled is a doubt. By hand.
-constexpr int64_t kFirstDraws = 2048, kMostDraws = 65536;
-constexpr double kSettled = 1e-3, kUnsettled = 1e-2;
+// The draws double from the first number, and then grow by the longest step, until every standard
+// error is below kStandardError. While they double, no probability may move by more than kSettled
+// either. A row that cannot get below kDoubtfulError, a third of the warning's figure, is doubtful.
+constexpr int64_t kFirstDraws = 2048, kLongestStep = 1 << 16, kMostDraws = 1 << 19;
+constexpr double kSettled = 1e-3, kStandardError = 2.5e-3, kDoubtfulError = 3.3e-3;
+// The standard errors come from so many parts of each step. Axes that are not Sobol's are even in
+// runs of 2^kRunBits points. By hand.
+constexpr int64_t kPartsOfStep = 4, kLongestPart = 1 << 13;
+constexpr int kRunBits = 10;
 // With fewer effective draws, their own error is above that of an expansion that is not trusted.
 constexpr double kFewestDraws = 200;
 
@@ -35,8 +40,8 @@ constexpr double kLeastRelative = 0.1;
 // Under it, the expansion's error counts as this share of the sum above, which may be at most the
 // second number; and the sites settle to the third times the tolerance. By hand.
 constexpr double kErrorOfTerms = 0.2, kLargestTermsEver = 0.1, kShareOfSites = 0.1;
-// The draws range more widely, and their error counts as so many moves.
+// The draws range more widely, and their error counts as so many moves or standard errors.
 constexpr int64_t kFirstDrawsForGoal = 512, kMostDrawsForGoal = 1 << 21;
-constexpr double kMovesInError = 3;
+constexpr double kMovesInError = 3, kErrorsInGoal = 2;
 
 }  // namespace tmn::TMN_TARGET::prediction_tuning

@@ -8,7 +8,7 @@ from scipy import stats
 from torch.autograd import gradcheck, gradgradcheck
 
 import torchmnorm as tm
-from oracles import predictions
+from oracles import moment_losses, predictions
 from tests.helpers import INF, NAN, close, covariance, equicorrelated, leaves, randn, tensor
 
 predict = tm.nn.MultivariateProbitLoss().predict_proba
@@ -258,3 +258,37 @@ def test_labels_with_hardly_any_noise(noise):
         warnings.filterwarnings("ignore", "predict_proba ran out of draws")
         found = tm.nn.MultivariateProbitLoss().predict_proba(0 * target.nan_to_num(), sigma, target)
     assert (found[:4] - (draws @ factor[:4].T > 0).double().mean(0)).abs().max() < 0.05
+
+
+@pytest.mark.parametrize("label", [0, 1, 2])
+def test_one_label_under_many_strong_factors(label):
+    """Each draw all but settles it, so two short runs may agree by chance."""
+    generator = torch.Generator().manual_seed(2)
+    factor, truth = torch.randn(81, 25, generator=generator, dtype=torch.float64).split(80)
+    factor = torch.cat([factor[label, None], factor[4:]])
+    sigma, ones = factor @ factor.T + 0.1 * torch.eye(77), (factor @ truth.T)[:, 0] > 0
+    limits = torch.where(ones, 0, -INF)[1:], torch.where(ones, INF, 0)[1:]
+    draws = tm.TruncatedMultivariateNormal(0, sigma[1:, 1:], *limits).sample_chain([20000])
+    slopes = torch.linalg.solve(sigma[1:, 1:], sigma[1:, 0])
+    wanted = torch.special.ndtr(draws @ slopes / (sigma[0, 0] - slopes @ sigma[1:, 0]).sqrt())
+    target = torch.where(torch.arange(77) == 0, NAN, ones.double())
+    close(predict(0 * sigma[0], sigma, target)[0], wanted.mean(), 0.01)
+
+
+def test_the_gradient_of_a_likely_label():
+    """It is far smaller than those of the two boxes whose ratio it is."""
+    model, unknown = moment_losses.clusters(80, 5, 0.9), [1, 40]
+    p = model.parameters
+    with torch.no_grad():
+        target = p["lower"].isfinite().double().index_fill(0, torch.tensor(unknown), NAN)
+        p["lower"].copy_(torch.where(target == 1, 0, -INF))
+        p["upper"].copy_(torch.where(target == 0, 0, INF))
+    log_known, lower, wanted = model.exact(0 * p["loc"])[0], p["lower"].detach(), 0
+    for label in unknown:
+        p["lower"] = lower.index_fill(0, torch.tensor(label), 0)
+        wanted = wanted + (model.exact(0 * p["loc"])[0] - log_known).exp()
+    found, inputs = predict(p["loc"], model.sigma, target)[unknown].sum(), [p["loc"], p["variance"]]
+    for ours, theirs in zip(
+        *(torch.autograd.grad(v, inputs) for v in (found, wanted)), strict=True
+    ):
+        assert (ours - theirs).abs().max() < 0.02 * theirs.abs().max()

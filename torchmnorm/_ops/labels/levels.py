@@ -3,7 +3,8 @@
     P(X_j in level l | X in box) = P(X in box, X_j in level l) / P(X in box)
 
 Under "auto", a kernel finds all of a row's ratios together. Another method takes each one as
-written, and so do all derivatives.
+written, and so do all derivatives. The errors of the two boxes' gradients do not cancel, and count
+in proportion to the ratio. So a likely half-line is differentiated as 1 less the other half.
 """
 
 from __future__ import annotations
@@ -77,8 +78,11 @@ class LevelOperator(Operator):
         matrices, wishes = (self.sigma, index, self.kind, self.bits), (True, False, self.validate)
         return BoxProbability(*matrices, *method, *wishes, self.names, lower, upper, mean).call()[0]
 
-    def _ratios(self, piece: Piece, wanted: Tensor | None = None) -> Tensor:
-        """A bad row, and an entry that is not `wanted`, gives 0 and passes no gradient on."""
+    def _ratios(
+        self, piece: Piece, wanted: Tensor | None = None, known: Tensor | None = None
+    ) -> Tensor:
+        """A bad row, and an entry that is not `wanted`, gives 0 and passes no gradient on. `known`
+        is the result, if there is one yet."""
         rows, components = piece
         lower, upper, mean = self.lower[rows], self.upper[rows], self.mean[rows]
         (n, m), device, own_rows = lower.shape, lower.device, self
@@ -93,6 +97,14 @@ class LevelOperator(Operator):
         asked = unknown[:, components, None] & (edges[..., :-1] != edges[..., 1:])
         if wanted is not None:
             asked = asked & wanted[piece]
+        low, high, flipped = edges[..., :-1], edges[..., 1:], torch.zeros_like(asked)
+        if known is not None and self.method == "auto":
+            is_top = high == math.inf
+            flipped = asked & (known[piece] > 0.5) & (is_top != (low == -math.inf))
+            low, high = (
+                torch.where(flipped, torch.where(is_top, -math.inf, high), low),
+                torch.where(flipped, torch.where(is_top, low, math.inf), high),
+            )
         places = torch.arange(m, device=device)
         own, boxes = places[components, None, None] == places, asked.shape[1] * asked.shape[2]
 
@@ -101,12 +113,13 @@ class LevelOperator(Operator):
             each = torch.where(own, edge[..., None], limits[:, None, None])
             return torch.where(asked[..., None], each, unbounded).flatten(0, 2)
 
-        limits = joint(lower, edges[..., :-1], -math.inf), joint(upper, edges[..., 1:], math.inf)
+        limits = joint(lower, low, -math.inf), joint(upper, high, math.inf)
         means = mean[:, None].expand(n, boxes, m).flatten(0, 1)
         index = torch.arange(n, device=device)[:, None].expand(n, boxes).flatten()
         log_joint = own_rows._log_box(*limits, means, None if own_rows is self else index)
         log_ratios = log_joint.view(asked.shape) - log_known[:, None, None]
-        return torch.where(asked, log_ratios, -math.inf).exp()
+        ratios = torch.where(asked, log_ratios, -math.inf).exp()
+        return torch.where(flipped, 1 - ratios, ratios)
 
     def _pieces(self, *, matrix_per_box: bool = False) -> Iterator[list[Piece]]:
         """For each range of rows, pieces that fit in memory. A compiled graph takes all at once."""
@@ -125,11 +138,11 @@ class LevelOperator(Operator):
             yield [(slice(i, i + height), slice(j, j + width)) for j in range(0, m, width)]
 
     def _linearised(
-        self, names: Sequence[str], piece: Piece, wanted: Tensor | None = None
+        self, names: Sequence[str], piece: Piece, known: Tensor, wanted: Tensor | None = None
     ) -> tuple[Tensor, Callable[..., Any]]:
         """Some ratios, and their pullback to the named arguments."""
         inputs = {name: getattr(self, name).double() for name in names}
-        return vjp(lambda moved: self.changed(moved)._ratios(piece, wanted), inputs)
+        return vjp(lambda moved: self.changed(moved)._ratios(piece, wanted, known), inputs)
 
     def allocate(self) -> Outputs:
         return (doubles(self.sigma, *self.lower.shape, self.levels()),)
@@ -153,19 +166,23 @@ class LevelOperator(Operator):
         report.raise_fault(self.arguments())
         report.warn(rtol=self.rtol)
 
+    @classmethod
+    def saved(cls, outputs: Outputs) -> Sequence[Tensor | None]:
+        return outputs
+
     def vjp(self, saved: Outputs, cotangents: Cotangents, needed: list[str]) -> Gradients:
         (cotangent,) = cotangents
         # An entry of weight 0 is left out, unless the gradient is differentiated in that weight.
         wanted = cotangent != 0 if is_plain(cotangent) and not cotangent.requires_grad else None
         totals: dict[str, Any] = dict.fromkeys(needed, 0)
         for piece in (piece for band in self._pieces() for piece in band):
-            (found,) = self._linearised(needed, piece, wanted)[1](cotangent[piece])
+            (found,) = self._linearised(needed, piece, saved[0], wanted)[1](cotangent[piece])
             totals = {name: total + found[name] for name, total in totals.items()}
         return totals
 
     def jvp(self, outputs: Outputs, tangents: Direction) -> Sequence[Tensor | None]:
         def tangent(piece: Piece) -> Tensor:
-            ratios, pullback = self._linearised(list(tangents), piece)
+            ratios, pullback = self._linearised(list(tangents), piece, outputs[0])
             # A pullback is linear, and its own pullback takes tangents forward.
             return vjp(pullback, torch.zeros_like(ratios))[1]((tangents,))[0]
 

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmnorm._inputs.arguments import Reader, broadcast_batches
+from torchmnorm._inputs.checks import Checks
+from torchmnorm._methods import Auto
 from torchmnorm._models.base import Model
+from torchmnorm._models.narrow import in_narrow_intervals
 from torchmnorm._models.normal import Normal, split_censored
 from torchmnorm._models.truncated.model import Truncated
+from torchmnorm._models.truncated.moments import motion
 from torchmnorm._models.truncated.polytope import InBox
 from torchmnorm._models.truncated.whitened import WARMUP
 from torchmnorm._numerics.masks import finite_part, guarded, may_hold, with_nan
@@ -19,13 +24,32 @@ from torchmnorm._ops.box.arguments import RULE
 from torchmnorm._ops.box.moments import row_slopes
 from torchmnorm._runtime.checks import warn_of_rows
 from torchmnorm._runtime.limits import AUTO_QUADRATURE
+from torchmnorm._runtime.private import is_watched
 from torchmnorm._runtime.report import SWAPPED, Rule
 from torchmnorm._structures import BoxRequest, Structure, joined
+from torchmnorm._structures.dense import Dense
 
-_NARROW = 1e-3  # in sds: the density is level across such an interval, and its gradients cancel
+_LEVEL = 1e-3  # in sds: the density is level across such an interval, and its gradients cancel
 _FAR = -25.0  # below this log P, quadrature is good to 1e-5, which a variance would magnify
 _THIN = 5  # steps of a chain between two draws, since each is to stand alone
 _CANCELS = 1e-9  # a variance below this share of the second moment has few digits left
+
+
+class _Moments(NamedTuple):
+    log_p: Tensor
+    mean: Tensor
+    variance: Tensor
+    cancels: Tensor  # where the variance is a difference that has lost its digits
+
+
+def _checked(variance: Tensor, prior: Normal, limits: tuple[Tensor, Tensor], auto: Auto) -> Tensor:
+    """EP's variances in the rows that have limits, with the truncated distribution's derivatives
+    where the matrix is regular. Those are third derivatives of log P, which its bound misses."""
+    dense = prior.matrix.dense()
+    lenient = Normal(prior.mean(), Dense(dense.matrices, dense.bits, Checks(validate=False)))
+    found = Truncated(lenient, *limits, auto, single=True).expansion().variances()
+    usable = found.isfinite() & (limits[0].isfinite() | limits[1].isfinite()).any(-1, keepdim=True)
+    return torch.where(usable, variance.detach() + motion(torch.where(usable, found, 0)), variance)
 
 
 class Given(Model):
@@ -98,52 +122,67 @@ class NormalPosterior(Given):
         vectors = self.prior.full_loc(), self.lower, self.upper
         return self.matrix.by_pieces(of_rows, vectors, self.matrix.derived_entries(), shape)
 
+    def _by_gradients(
+        self, form: Structure, mean: Tensor, lower: Tensor, upper: Tensor, *, spread: bool
+    ) -> _Moments:
+        """From `Structure.box_moments`."""
+        log_p, shift, variance = form.box_moments(lower, upper, mean, self.request, spread=spread)
+        quiet, prior_variance = self.request._replace(warn=False), form.variances()
+        centre, mended, holds = in_narrow_intervals(
+            lambda low, high: form.box(low, high, mean, quiet)[0],
+            (lower, upper),
+            prior_variance,
+            mean + shift,
+            variance,
+        )
+        if not spread:
+            return _Moments(log_p, centre, mended, holds)
+        level = ~holds & ((upper - lower).square() < _LEVEL**2 * prior_variance)
+        width = torch.where(level, upper, 0) - torch.where(level, lower, 0)
+        cancels = (variance < _CANCELS * shift.square()) & ~holds & ~level
+        return _Moments(log_p, centre, torch.where(level, width.square() / 12, mended), cancels)
+
     def _box_moments(
         self, form: Structure, mean: Tensor, lower: Tensor, upper: Tensor, *, spread: bool
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """As `Structure.box_moments`, and where the variance is a difference that has cancelled.
-        Rows whose gradient would not do take the truncated distribution's moments."""
-        request, hard = self.request, None
+    ) -> _Moments:
+        """Rows whose gradient would not do take the truncated distribution's moments."""
+        request = self.request
         if not may_hold(self.censored_entries):
             zeros = torch.zeros_like(mean)
-            return (
-                form.box(lower, upper, mean, request)[0],
-                zeros,
-                form.variances() + zeros,
-                zeros > 0,
-            )
-        if form.for_boxes(request.method).is_pathwise:
-            log_p, about = form.box(lower, upper, mean, request._replace(error=True, warn=False))
-            rule = about[..., RULE]
-            hard = (rule == Rule.SIMULATION) | ((rule != Rule.PROPAGATION) & (log_p < _FAR))
-            hard = (hard & log_p.isfinite())[..., None]
-        if hard is None or not may_hold(hard):
-            log_p, shift, variance = form.box_moments(lower, upper, mean, request, spread=spread)
-            return log_p, shift, variance, variance < _CANCELS * shift.square()
-        easy = torch.where(hard, -math.inf, lower), torch.where(hard, math.inf, upper)
-        log_p, shift, variance = form.box_moments(*easy, mean, request, spread=spread)
-        limits = torch.where(hard, lower, -math.inf), torch.where(hard, upper, math.inf)
-        expansion = Truncated(Normal(mean, form), *limits, request.method).expansion()
-        doubt = ~hard & (variance < _CANCELS * shift.square())
-        if spread:
-            variance = torch.where(hard, expansion.covariance().diagonal(0, -2, -1), variance)
-        return log_p, torch.where(hard, expansion.mean() - mean, shift), variance, doubt
+            log_p = form.box(lower, upper, mean, request)[0]
+            return _Moments(log_p, mean, form.variances() + zeros, zeros > 0)
+        if not form.for_boxes(request.method).is_pathwise:
+            return self._by_gradients(form, mean, lower, upper, spread=spread)
+
+        def limits_of(rows: Tensor) -> tuple[Tensor, Tensor]:
+            return torch.where(rows, lower, -math.inf), torch.where(rows, upper, math.inf)
+
+        log_p, about = form.box(lower, upper, mean, request._replace(error=True, warn=False))
+        rule, possible = about[..., RULE, None], log_p.isfinite()[..., None]
+        propagated = possible & (rule == Rule.PROPAGATION)
+        hard = possible & ~propagated & ((rule == Rule.SIMULATION) | (log_p[..., None] < _FAR))
+        log_p, centre, variance, cancels = self._by_gradients(
+            form, mean, *limits_of(~hard), spread=spread
+        )
+        if may_hold(hard):
+            expansion = Truncated(Normal(mean, form), *limits_of(hard), request.method).expansion()
+            centre = torch.where(hard, expansion.mean(), centre)
+            variance = torch.where(hard, expansion.variances(), variance) if spread else variance
+        moves = spread and (is_watched() or variance.requires_grad)
+        if moves and isinstance(request.method, Auto) and may_hold(propagated):
+            variance = _checked(variance, Normal(mean, form), limits_of(propagated), request.method)
+        return _Moments(log_p, centre, variance, cancels & ~hard)
 
     def moments(self, *, spread: bool) -> tuple[Tensor, Tensor]:
         """The means; and with `spread`, the variances."""
 
         def of_rest(form: Structure, mean: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-            log_p, shift, variance, doubt = self._box_moments(
-                form, mean, lower, upper, spread=spread
-            )
-            flag = self.possible(log_p)[..., None]
+            found = self._box_moments(form, mean, lower, upper, spread=spread)
+            flag = self.possible(found.log_p)[..., None]
             if not spread:
-                return (mean + shift + flag)[..., None, :]
-            finite = lower.isfinite() & upper.isfinite()
-            width = torch.where(finite, upper, 1) - torch.where(finite, lower, 0)
-            narrow = finite & (width.square() < _NARROW**2 * form.variances())
-            variance = torch.where(narrow, width.square() / 12, variance).clamp(min=0)
-            return torch.stack([mean + shift + flag, variance + flag, doubt & ~narrow], -2)
+                return (found.mean + flag)[..., None, :]
+            variance = found.variance.clamp(min=0)
+            return torch.stack([found.mean + flag, variance + flag, found.cancels], -2)
 
         found = self._by_rest(of_rest, (3 if spread else 1, self.size)).unbind(-2)
         if spread and self.request.warn:

@@ -26,7 +26,7 @@ from torchmnorm._runtime.rows import outer, symmetric
 _LEAST_DRAWS = 2**14
 
 
-def _motion(tensor: Tensor) -> Tensor:
+def motion(tensor: Tensor) -> Tensor:
     """Zero, with the derivatives of the tensor."""
     return tensor - tensor.detach()
 
@@ -39,7 +39,7 @@ def mode(confined: Confined) -> Tensor:
     limit = torch.where(binds, torch.where(at_lower, confined.lower, confined.upper), 0).double()
     mean = guarded(confined.bad_rows(point), confined.mean.double())
     centre = mean + apply_matrix(confined.swept(binds)[0], torch.where(binds, limit - mean, 0))
-    return point + _motion(torch.where(binds, limit, centre))
+    return point + motion(torch.where(binds, limit, centre))
 
 
 def _frame(lower: Tensor, upper: Tensor, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,7 +50,7 @@ def _frame(lower: Tensor, upper: Tensor, point: Tensor) -> tuple[Tensor, Tensor]
     width = torch.where(both, high - low, math.inf).detach()
     with_low = torch.where(both, (high.detach() - point) / width, 1)
     with_high = torch.where(both, (point - low.detach()) / width, 1)
-    low, high = _motion(low), _motion(high)
+    low, high = motion(low), motion(high)
     return point + (with_low * low + with_high * high), 1 + (high - low) / width
 
 
@@ -167,6 +167,9 @@ class Expansion:
 
     def covariance(self) -> Tensor:
         return with_nan(self._covariance(), self.bad, axes=1, result_axes=2)
+
+    def variances(self) -> Tensor:
+        return self.covariance().diagonal(0, -2, -1)
 
     def cross_entropy(self, other: Expansion) -> Tensor:
         """Minus the mean of this log density, continued beyond its box, under the other.

@@ -177,6 +177,15 @@ def narrow(m, seed=0):
     return Model(p, one_factor.covariance_of(p["loadings"], p["noise"]), exact)
 
 
+def entropy(model):
+    """The mean squared distance follows from the slopes of log P in the limits (Tallis 1961)."""
+    p, m = model.parameters, len(model.sigma)
+    log_p, limits = model.exact(torch.zeros(m).double())[0], (p["lower"], p["upper"])
+    slopes = zip(torch.autograd.grad(log_p, limits), limits, strict=True)
+    distance = m - sum(slope @ (limit - p["loc"]).nan_to_num(0, 0, 0) for slope, limit in slopes)
+    return (log_p + 0.5 * (distance + (2 * math.pi * model.sigma).logdet())).item()
+
+
 def _gradients(loss, parameters):
     found = torch.autograd.grad(loss, list(parameters.values()), retain_graph=True)
     found = dict(zip(parameters, found, strict=True))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ import torchmnorm as tm
 from benchmarks.report import duration, ratio, table
 from benchmarks.workloads import best_times
 from oracles import large_truncated as large
+from oracles import moment_losses as losses
 from oracles import truncated as oracle
 
 Cut = tm.TruncatedMultivariateNormal
@@ -59,11 +61,44 @@ def _worst(m: int, kind: Any, seeds: int) -> str:
 def moments(sizes: tuple[int, ...] = (5, 20), seeds: int = 3) -> str:
     rows = [[name, *(_worst(m, kind, seeds) for m in sizes)] for kind, name in KINDS.items()]
     return (
-        f"The worst of {seeds} one-factor problems, against nested Gauss-Legendre rules given the "
-        "factor. Each cell has the error of the mean and of the covariance in truncated standard "
-        "deviations, and the worst relative error of either one's gradient for `loc`, the "
-        "loadings, the noise or the limits. A figure above 1 is that of a gradient which is itself "
-        "near 0.\n\n" + table(["box", *(f"m = {m}" for m in sizes)], rows)
+        f"The worst of {seeds} one-factor problems, against quadrature given the factor. A cell "
+        "has the errors of the mean and the covariance in truncated standard deviations, and the "
+        "worst relative error of their gradients for `loc`, the loadings, the noise or the "
+        "limits.\n\n" + table(["box", *(f"m = {m}" for m in sizes)], rows)
+    )
+
+
+FAMILIES: dict[str, Callable[[int], losses.Model]] = {
+    "two factors": lambda m: losses.factors(m, 2, 0.1),
+    "the same, mixed widths": lambda m: losses.factors(m, 2, 0.3, "mixed"),
+    "clusters of 5, at 0.9": lambda m: losses.clusters(m, 5, 0.9),
+    "clusters of 10, in a tail": lambda m: losses.clusters(m, 10, 0.7, 1.5),
+    "chain at -0.8, orthant": lambda m: losses.chain(m, -0.8, 0.1, 0.0),
+    "chain at 0.99": lambda m: losses.chain(m, 0.99, 0.02),
+}
+# The others take ten seconds each at this size.
+LARGEST, AT_LARGEST = 400, ("two factors", "chain at -0.8, orthant")
+
+
+def _gradient_cell(model: losses.Model) -> str:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", tm.AccuracyWarning)
+        slopes = losses.errors(Cut, model)[2]
+    worst = (max(e for (loss, _), e in slopes.items() if loss == name) for name in losses.LOSSES)
+    warned = any(issubclass(each.category, tm.AccuracyWarning) for each in caught)
+    return ", ".join(f"{100 * error:.1f}" for error in worst) + " (warns)" * warned
+
+
+def gradients(sizes: tuple[int, ...] = (8, 20, 100, LARGEST)) -> str:
+    def cell(name: str, m: int) -> str:
+        return _gradient_cell(FAMILIES[name](m)) if m < LARGEST or name in AT_LARGEST else ""
+
+    rows = [[name, *(cell(name, m) for m in sizes)] for name in FAMILIES]
+    return (
+        "The losses are weighted sums of the means and of the variances, and the variance of such "
+        "a sum. A cell has each one's worst gradient for `loc`, the limits, loadings, a common "
+        "variance or an autocorrelation, in percent of its largest entry.\n\n"
+        + table(["matrix", *(f"m = {m}" for m in sizes)], rows)
     )
 
 
@@ -93,4 +128,8 @@ def many_components(sizes: tuple[int, ...] = (50, 100, 400)) -> str:
 
 
 SPEED = {"truncated step": training_step}
-ACCURACY = {"truncated moments": moments, "large truncated moments": many_components}
+ACCURACY = {
+    "truncated moments": moments,
+    "large truncated moments": many_components,
+    "truncated gradients": gradients,
+}

@@ -147,36 +147,44 @@ void Sweeps::sweep() {
   if (++sweeps_ % 16 == 0 || size_ > 50) runtime_.poll();
 }
 
+// Adds the products of the motions with the values, for one round's kept sweeps.
+void Sweeps::run_round(double share, Square& products) {
+  for (int64_t first = 0; first < kKeptDraws; first += kBlock) {
+    for (int k = 0; k < kThinning; ++k) {
+      sweep();
+      for (int64_t i = 0; i < size_; ++i) sums_[i].of_all.add(values_[i], motions_[i]);
+    }
+    for (int64_t i = 0; i < size_; ++i) {
+      values_[i].store(kept_values_ + i * kKeptDraws + first);
+      motions_[i].store(kept_motions_ + i * kKeptDraws + first);
+      sums_[i].of_kept.add(values_[i], motions_[i]);
+    }
+  }
+  add_matrix_product(products[0], products.stride, {kept_motions_, kKeptDraws, 1},
+                     {kept_values_, 1, kKeptDraws}, {size_, size_, kKeptDraws, share}, runtime_);
+}
+
 void Sweeps::estimate(Response& out) {
   centre_form();
   while (sweeps_ < settling_) sweep();
   out.zeros(size_);
+  sums_.zeros(size_);
+  const double share = 1 / double(length_ * kBlock), kept_share = kThinning * share;
   Square& products = out.covariance;
-  Buffer<double> mean;
-  mean.zeros(size_);
-  const double share = double(kThinning) / double(length_ * kBlock);
-  for (int64_t round = 0; round < length_ / kRound; ++round) {
-    for (int64_t first = 0; first < kKeptDraws; first += kBlock) {
-      for (int k = 0; k < kThinning; ++k) sweep();
-      for (int64_t i = 0; i < size_; ++i) {
-        values_[i].store(kept_values_ + i * kKeptDraws + first);
-        motions_[i].store(kept_motions_ + i * kKeptDraws + first);
-        mean[i] += share * lane_sum(values_[i]);
-        out.mean[i] += share * lane_sum(motions_[i]);
-      }
-    }
-    add_matrix_product(products[0], products.stride, {kept_motions_, kKeptDraws, 1},
-                       {kept_values_, 1, kKeptDraws}, {size_, size_, kKeptDraws, share}, runtime_);
-  }
+  for (int64_t round = 0; round < length_ / kRound; ++round) run_round(kept_share, products);
+  Buffer<double> value(size_), motion(size_), drift(size_);
   for (int64_t i = 0; i < size_; ++i) {
+    value[i] = kept_share * lane_sum(sums_[i].of_kept.values);
+    motion[i] = kept_share * lane_sum(sums_[i].of_kept.motions);
     for (int64_t j = 0; j <= i; ++j) {
-      products[i][j] += products[j][i] - (out.mean[i] * mean[j] + out.mean[j] * mean[i]);
+      products[i][j] += products[j][i] - (motion[i] * value[j] + motion[j] * value[i]);
     }
+    out.mean[i] = share * lane_sum(sums_[i].of_all.motions);
+    drift[i] = share * lane_sum(sums_[i].of_all.values) - centre_[i];
+    centre_[i] += drift[i];
   }
   mirror_lower(products);
-  for (int64_t i = 0; i < size_; ++i) centre_[i] = mean[i] - centre_[i];
-  f_->recentre(centre_, out);
-  copy<double>(centre_, mean, size_);
+  f_->recentre(drift, out);
 }
 
 }  // namespace tmn::TMN_TARGET

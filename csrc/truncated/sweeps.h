@@ -27,12 +27,26 @@ class Sweeps final : public Responder {
   double cost() const override { return relative_cost_ * double(length_ * kBlock); }
 
  private:
+  struct Sum {
+    Broad values, motions;
+
+    TMN_INLINE void add(Broad value, Broad motion) {
+      values += value;
+      motions += motion;
+    }
+  };
+  // Every sweep moves the form's slope, so the means must count them all.
+  struct Sums {
+    Sum of_all, of_kept;
+  };
+
   bool read_components();
   double time_to_cross();
   void find_couplings();
   void sweep();
   void step(int64_t i, Broad natural_mean, Broad push, Broad u);
   void centre_form();
+  void run_round(double share, Square& products);
 
   const Runtime& runtime_;
   const Perturbation* f_ = nullptr;
@@ -45,6 +59,7 @@ class Sweeps final : public Responder {
   Buffer<double> sd_;
   Buffer<double> centre_, slope_;  // the chains' latest mean, and 2 b with f about it
   Buffer<Broad> values_, motions_;
+  Buffer<Sums> sums_;
   Buffer<double> kept_values_, kept_motions_;  // a row of some sweeps for each component
 };
 

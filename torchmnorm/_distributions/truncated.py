@@ -46,8 +46,8 @@ class TruncatedMultivariateNormal(BoxDistribution):
         precision_matrix: Its inverse, in its place.
         linear: A matrix A, ``(..., c, m)``. The limits are then ``(..., c)``, and confine ``A X``.
         method: How to compute probabilities, as for `pmnorm`. Under ``Auto(rtol)``, means and
-            covariances are right to 0.3 sqrt(rtol) sds, and the entropy and divergences to about
-            ``rtol`` (no less than 1e-6), or a few times that above 24 bounded components.
+            covariances are right to 0.3 sqrt(rtol) sds, and the entropy and divergences to
+            ``rtol`` (no less than 1e-6), or they warn.
             Moments that need draws take the ``seed`` of a `GHK`, and its ``n_sim`` if that is
             above 16,384.
 
@@ -56,8 +56,12 @@ class TruncatedMultivariateNormal(BoxDistribution):
           strongly correlated. Moments, the entropy and divergences have four orders.
         - In independent blocks of up to five bounded components, moments are right to 1e-6 sds and
           their gradients to 1e-3. Up to 400, means are right to 0.04 sds and covariances to 0.03,
-          and a gradient's error is a share of the moment's spread. From about 1,000 they need a
-          larger ``n_sim``.
+          and the entropy of m components to 0.01 sqrt(m). From about 1,000 they need a larger
+          ``n_sim``.
+        - Above five, the aim for a first derivative is 2% of its largest entry. It warns from
+          about 6% for ``loc``, and 18% for the matrix. A sum that all but cancels keeps the error
+          of its terms, and a covariance's gradient in an interval has that of the covariance over
+          the width. Higher derivatives are noisier.
         - A moment's gradient for the matrix has an error of 1e-19 over the square of the least
           eigenvalue of the correlations.
         - All but the density and the probabilities write a `LowRank` out.
@@ -65,7 +69,8 @@ class TruncatedMultivariateNormal(BoxDistribution):
           empty polytope raises ``ValueError``. Draws and moments then break a compiled graph, and
           allow no ``vmap`` over A.
         - If the rows of ``linear`` are dependent, there is no `mode`, and `rsample` has no gradient
-          for A. Moments come from a Markov chain, to about 0.01 sds, and have first derivatives.
+          for A. Moments come from a Markov chain, to about 0.03 sds, and have first derivatives.
+          A covariance's can be off by 6% up to 10 components; above that, ``backward`` warns.
 
     Example:
         >>> d = tm.TruncatedMultivariateNormal(torch.zeros(2), torch.eye(2), 10, None)

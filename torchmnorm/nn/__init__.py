@@ -247,7 +247,7 @@ class MultivariateProbitLoss(_ProbitLoss):
         ones before it, and its own value is left out.
 
         With more than four known labels, the default's absolute error can reach a few times 1e-3,
-        and 0.02 near a singular matrix. Derivatives take at most 4,096 labels, and cost one
+        and it warns from 0.01. Derivatives take at most 4,096 labels, and cost one
         evaluation for each unknown one. With a dense ``sigma`` and another ``method`` than `Auto`,
         so does the value.
 

@@ -37,14 +37,13 @@ def test_no_single_moment_is_far_off(family):
     ids=["tilted", "guided", "chained"],
 )
 def test_the_gradient_of_the_mean(count, size, rho, width):
-    """It sums the noise of every cluster, which has an sd of up to 4%."""
     loc = torch.linspace(-0.05, 0.05, size, dtype=torch.float64, requires_grad=True)
     case = large.clusters(count, size, rho, width=width, loc=loc)
     found, wanted = (
         torch.autograd.grad(mean.square().sum(), loc, retain_graph=True)[0]
         for mean in (distribution(case).mean, case.mean)
     )
-    assert (found - wanted).abs().max() < 0.1 * wanted.abs().max()
+    assert (found - wanted).abs().max() < 0.02 * wanted.abs().max()
 
 
 @pytest.mark.kernels

@@ -24,6 +24,7 @@ from torchmnorm._ops.truncated.expectation import TruncatedExpectation, WatchedE
 from torchmnorm._runtime.rows import outer, symmetric
 
 _LEAST_DRAWS = 2**14
+_OUT_OF_REACH = 30  # nats by which the density has fallen at a limit that moves nothing
 
 
 def motion(tensor: Tensor) -> Tensor:
@@ -40,6 +41,22 @@ def mode(confined: Confined) -> Tensor:
     mean = guarded(confined.bad_rows(point), confined.mean.double())
     centre = mean + apply_matrix(confined.swept(binds)[0], torch.where(binds, limit - mean, 0))
     return point + motion(torch.where(binds, limit, centre))
+
+
+def _within_reach(
+    lower: Tensor, upper: Tensor, slope: Tensor, precision: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The limits, without those that the mass does not come near. Moving one would stretch its
+    interval, and two terms that cancel would leave their noise.
+
+    The other components change a slope by about the root of its precision times their number, in
+    which those that are pressed against a limit count for little.
+    """
+    precision = precision.abs()
+    loose = (precision / (precision + slope.square())).sum(-1, keepdim=True)
+    least_slope = slope.abs() - 2 * (loose * precision).sqrt()
+    far = least_slope * (upper - lower).detach() > _OUT_OF_REACH
+    return guarded(far & (slope > 0), lower, -math.inf), guarded(far & (slope < 0), upper, math.inf)
 
 
 def _frame(lower: Tensor, upper: Tensor, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,7 +91,11 @@ class Expansion:
         self._swept, self._log_determinant = confined.swept(bounded)
         self._mean = guarded(bad, confined.mean.double())
         limits = guarded(bad, confined.lower.double()), guarded(bad, confined.upper.double())
-        anchor, self._stretch = _frame(*limits, guarded(bad, point.double()))
+        point = guarded(bad, point.double())
+        if may_hold(limits[0].isfinite() & limits[1].isfinite()):
+            swept, gap = self._swept.detach(), torch.where(bounded, point - self._mean.detach(), 0)
+            limits = _within_reach(*limits, apply_matrix(swept, gap), swept.diagonal(0, -2, -1))
+        anchor, self._stretch = _frame(*limits, point)
 
         # On the bounded components the sweep is minus their precision, so this is the slope of
         # their log density; on the free ones it is their regression.

@@ -26,6 +26,7 @@ from torchmnorm._ops.linalg.low_rank import product
 from torchmnorm._ops.linalg.products import apply_matrix
 from torchmnorm._runtime.operator import needs_backward
 from torchmnorm._runtime.private import is_watched
+from torchmnorm._runtime.report import warn_caller
 from torchmnorm._runtime.rows import DOUBLE_BITS, outer, symmetric
 from torchmnorm._runtime.transforms import grad
 from torchmnorm._structures import BoxRequest
@@ -34,6 +35,13 @@ from torchmnorm._structures.dense import Dense
 # Rows nearer than this to being dependent would leave M sigma M' under half its digits.
 _LEAST_ANGLE = 1e-4
 _EMPTY = "the polytope lower <= linear @ x <= upper is empty in row {row}, or has no interior"
+# A covariance's gradient is a third derivative of the simulated log P. Its errors were up to 6% at
+# 6 components, and 26% at 20.
+_MOST_FOR_THIRD_ORDER = 10
+_NOISY = (
+    "with dependent rows in linear and this many components, the gradient of a variance or a "
+    "covariance may be off by 10% or more. Drop the redundant rows, or average over rsample"
+)
 
 
 def _joined(first: Tensor, second: Tensor, axes: int) -> Tensor:
@@ -257,7 +265,10 @@ class InPolytope(Model):
     def covariance(self) -> Tensor:
         image = self._image()
         if image is None:
-            return self._moments()[1]
+            covariance = self._moments()[1]
+            if self.size > _MOST_FOR_THIRD_ORDER and covariance.requires_grad and not is_watched():
+                covariance.register_hook(lambda _: warn_caller(_NOISY))
+            return covariance
         own, bad = finite_part(image.model.covariance(), self.checks)
         found = symmetric(product(product(image.inverse, own), image.inverse.mT))
         return with_nan(found, bad, axes=2, result_axes=2)

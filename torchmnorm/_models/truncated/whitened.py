@@ -32,7 +32,8 @@ _SLOW = (
 )
 _SLOW_DRAWS = _SLOW % ("its draws may not be typical", "raise warmup and thin")
 _SLOW_MOMENTS = _SLOW % ("the moments may be far off", "average a long run of sample_chain")
-_MOMENT_DRAWS = 2**15
+# The worst of more entries needs more draws: with the first number it was 0.03 at 50 components.
+_MOMENT_DRAWS, _FEW_COMPONENTS = 2**15, 24
 
 
 class Whitened:
@@ -103,7 +104,8 @@ class Whitened:
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and the covariance, which are NaN in a bad row."""
         layout, boxes = self._boxes()
-        mean, covariance, mixing = PolytopeMoments(*boxes, _MOMENT_DRAWS, WARMUP).call()
+        draws = _MOMENT_DRAWS * (1 if self.normal.size <= _FEW_COMPONENTS else 2)
+        mean, covariance, mixing = PolytopeMoments(*boxes, draws, WARMUP).call()
         warn_of_rows(mixing < _LEAST_MIXING, _SLOW_MOMENTS)
         covariance = product(product(self.root, layout.restore(covariance)), self.root.mT)
         return self._point(layout.restore(mean)), covariance

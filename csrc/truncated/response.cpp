@@ -146,7 +146,7 @@ void Gauge::measure(const Response& response, double* readings) const {
   if (f_->role == Role::kTangent) return measure_tangent(response, readings);
   const Square& precision = f_->centre->precision.matrix;
   const double* pull = f_->pull;
-  double *loc = readings, *loadings = loc + size_, *totals = loadings + size_;
+  double *loc = readings, *loadings = loc + size_, *totals = loadings + size_, *scales = totals + 2;
   Buffer<double> moved(size_);
   for (int64_t i = 0; i < size_; ++i) {
     loc[i] = dot(precision[i], response.mean, size_);
@@ -158,7 +158,10 @@ void Gauge::measure(const Response& response, double* readings) const {
   for (int64_t i = 0; i < size_; ++i) {
     loadings[i] = dot(precision[i], moved, size_) + loc[i] * pull_along + pull[i] * loc_along;
     totals[0] += 0.5 * dot(response.covariance[i], squared_[i], size_);
-    totals[1] += 0.5 * dot(response.covariance[i], precision[i], size_);
+    const double of_spread = dot(response.covariance[i], precision[i], size_);
+    const double mean = f_->centre->mode[i] + f_->moments.mean[i];
+    totals[1] += 0.5 * of_spread;
+    scales[i] = of_spread + loc[i] * mean + pull[i] * response.mean[i];
   }
 }
 
@@ -181,7 +184,8 @@ Uncertainty Gauge::relative(const double* errors, const Response& response) cons
   const double of_loc = share(0, size_, largest);
   const double of_loadings = share(size_, size_, largest * largest_of(axis_, size_));
   const double of_totals = max(share(2 * size_, 1, sum), share(2 * size_ + 1, 1, sum));
-  return {of_loc, max(of_loc, max(of_loadings, of_totals))};
+  const double of_scales = kShareOfSpread * share(2 * size_ + 2, size_, largest);
+  return {of_loc, max(max(of_loc, of_scales), max(of_loadings, of_totals))};
 }
 
 void ResponseTally::start(Responder& source, const Gauge& gauge, int64_t size) {

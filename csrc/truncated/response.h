@@ -55,12 +55,12 @@ struct Uncertainty {
 };
 
 // The gradients that users take, to judge a response by: for loc, for loadings on the first
-// principal axis, for a common variance of noise, and for a common scale. For a tangent: the
-// derivatives of the means, of the variances, and of the variance along that axis.
+// principal axis, for a common variance of noise, for a common scale, and for each component's
+// scale. For a tangent: the derivatives of the means, of the variances, and of that along the axis.
 class Gauge {
  public:
   void prepare(const Perturbation& f, const Runtime& runtime);
-  int64_t count() const { return 2 * size_ + 2; }
+  int64_t count() const { return 3 * size_ + 2; }
   void measure(const Response& response, double* readings) const;
   Uncertainty relative(const double* errors, const Response& response) const;
 

@@ -83,7 +83,8 @@ constexpr double kGradientErrors = 2, kGradientTolerance = 0.02, kDoubtfulNoise 
 inline double sobol_gain_of_parts(int64_t count) { return 1.4 * sqrt(sqrt(double(count))); }
 // A gradient counts as at least this share of the terms that make it. By hand.
 constexpr double kLeastGradient = 0.1;
-// The noise of a tangent's variances counts for this share: their errors were a third of it.
+// The noise of a tangent's variances, and of the gradients for single scales, counts for this
+// share. With all of it, chains of 100 components took four times as long.
 constexpr double kShareOfSpread = 0.5;
 // Weighted draws first repeat those of the moments, up to this number. By hand.
 constexpr int64_t kMostPilotDraws = 1 << 16;

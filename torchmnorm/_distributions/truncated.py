@@ -59,7 +59,7 @@ class TruncatedMultivariateNormal(BoxDistribution):
           and the entropy of m components to 0.01 sqrt(m). From about 1,000 they need a larger
           ``n_sim``.
         - Above five, the aim for a first derivative is 2% of its largest entry. It warns from
-          about 6% for ``loc``, and 18% for the matrix. A sum that all but cancels keeps the error
+          about 6% for ``loc``, and 20% for the matrix. A sum that all but cancels keeps the error
           of its terms, and a covariance's gradient in an interval has that of the covariance over
           the width. Higher derivatives are noisier.
         - A moment's gradient for the matrix has an error of 1e-19 over the square of the least

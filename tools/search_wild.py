@@ -1,7 +1,7 @@
 """Searches wild rows for slow, non-finite or inconsistent ones.
 
     python -m tools.search_wild [rows] [--sizes 2 3 ...] [--first-seed 0] [--method auto]
-        [--rtol 0.01] [--float32]
+        [--rtol 0.01] [--float32] [--jobs 2]
 
 A finding names the row as `families.wild(seed, m)`. The rows have no known answer, so each is
 compared with rows whose answers are related to its own. The exit status is 1 if anything is found,
@@ -12,10 +12,13 @@ from __future__ import annotations
 
 import argparse
 import collections
+import multiprocessing
 import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -233,6 +236,23 @@ def search(
         yield from inconsistent(batch, rows, answer, method)
 
 
+def search_size(m: int, options: argparse.Namespace) -> bool:
+    """Prints what it finds. Gives whether the library reported all of that as doubtful."""
+    method = options.method if options.rtol is None else tm.Auto(options.rtol)
+    dtype = torch.float32 if options.float32 else torch.float64
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    solve(wild_rows([0], 2), method)  # the first call imports
+    seeds = range(options.first_seed, options.first_seed + -(-options.rows // len(options.sizes)))
+    counts: collections.Counter[str] = collections.Counter()
+    for finding in search(seeds, m, method, options.seconds, dtype):
+        counts["doubtful" if finding.doubtful else finding.check] += 1
+        if not finding.doubtful:
+            print(f"wild({finding.seed}, {m}): {finding.check}: {finding.detail}", flush=True)
+    print(f"{len(seeds)} rows of {m} components:", dict(counts) or "nothing found", flush=True)
+    return counts.keys() <= {"doubtful"}
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("rows", type=int, nargs="?", default=1_000_000)
@@ -242,23 +262,11 @@ def main() -> int:
     parser.add_argument("--seconds", type=float, default=0.25, help="CPU time with gradients")
     parser.add_argument("--rtol", type=float, help="makes the method Auto(rtol)")
     parser.add_argument("--float32", action="store_true")
+    parser.add_argument("--jobs", type=int, help="sizes at once; by default one for each core")
     options = parser.parse_args()
-    method = options.method if options.rtol is None else tm.Auto(options.rtol)
-    dtype = torch.float32 if options.float32 else torch.float64
-    warnings.simplefilter("ignore")
-    torch.set_num_threads(1)
-    solve(wild_rows([0], 2), method)  # the first call imports
-    seeds = range(options.first_seed, options.first_seed + -(-options.rows // len(options.sizes)))
-    clean = True
-    for m in options.sizes:
-        counts: collections.Counter[str] = collections.Counter()
-        for finding in search(seeds, m, method, options.seconds, dtype):
-            counts["doubtful" if finding.doubtful else finding.check] += 1
-            if not finding.doubtful:
-                print(f"wild({finding.seed}, {m}): {finding.check}: {finding.detail}", flush=True)
-                clean = False
-        print(f"{len(seeds)} rows of {m} components:", dict(counts) or "nothing found", flush=True)
-    return int(not clean)
+    largest_first = sorted(options.sizes, reverse=True)
+    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
+        return int(not all([*pool.map(partial(search_size, options=options), largest_first)]))
 
 
 if __name__ == "__main__":

@@ -70,6 +70,7 @@ class Ghk::Solver {
   }
 
   bool is_noisy() const { return steadier_.is_noisy(); }
+  double step_sd() const { return steadier_.step_sd(); }
   double noise() const { return steadier_.noise(); }
   bool rests_on_few_draws() const { return few_; }
   bool is_outdone() const { return outdone_; }
@@ -238,6 +239,9 @@ Estimate Ghk::run_lattice(const Problem& problem, double safety, Gradient* gradi
   return solver_->run_lattice(problem, safety, gradient);
 }
 bool Ghk::is_noisy() const { return solver_->is_noisy(); }
+bool Ghk::has_step_within(double sd) const {
+  return solver_->step_sd() > 0 && solver_->step_sd() < sd;
+}
 double Ghk::noise() const { return solver_->noise(); }
 bool Ghk::rests_on_few_draws() const { return solver_->rests_on_few_draws(); }
 bool Ghk::is_outdone() const { return solver_->is_outdone(); }

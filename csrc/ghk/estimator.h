@@ -62,7 +62,9 @@ class Ghk {
   // Whether the last run's gradient may be off by 2e-2 of its largest entry, or of 1. Without
   // Request::steady it knows only of steps that the draws may miss.
   bool is_noisy() const;
-  // That noise, where it was measured, and otherwise 0.
+  // Whether the integrand has a step that is narrower than this sd, and that matters.
+  bool has_step_within(double sd) const;
+  // The gradient's noise, where it was measured, and otherwise 0.
   double noise() const;
 
   // Whether the last run's value rests on a few draws, even where that is harmless and no doubt.

@@ -25,6 +25,9 @@ class Steadier {
       : slack_(request.slack), runtime_(runtime), simulator_(simulator), latent_(points, runtime) {}
 
   bool is_noisy() const { return noisy_; }
+  // Near a singular matrix the integrand has steps, and their few draws carry the derivative. This
+  // is their sd, or 0 for none.
+  double step_sd() const { return step_sd_; }
   // The last that was measured, as Noise::promised, or 0.
   double noise() const { return noise_; }
 
@@ -33,7 +36,9 @@ class Steadier {
     simulator_.give_gradient(gradient);
     latent_draws_ = 0;
     noise_ = 0;
-    noisy_ = sd_of_steps(row) > 0 && sd_of_steps(row) < ghk_tuning::kNoisySd;
+    // Followers make kinks, not steps. Far out, a missed step is small beside the gradient.
+    step_sd_ = row.log_p > ghk_tuning::kFarLogP ? row.plan.least_sd() : 0;
+    noisy_ = step_sd_ > 0 && step_sd_ < ghk_tuning::kNoisySd;
   }
 
   // Next, if the simulator has kept the sums of half its draws. multiply(ratio) multiplies those
@@ -55,7 +60,7 @@ class Steadier {
     if (care > 1 && careful > 1 && noise.promised() > kCarefulChange) noise = redraw(careful);
     if (row.log_p > kDeepTail && take_latent(row, noise, gradient)) return;
     const Range allowed{simulator_.count(), kMostSteadyWork / row.plan.size};
-    lessen(noise, allowed, sd_of_steps(row), [&] { return redraw(2); });
+    lessen(noise, allowed, step_sd_, [&] { return redraw(2); });
   }
 
   // The same kind of gradient for a nearby problem, once the simulator has its draws.
@@ -71,13 +76,6 @@ class Steadier {
   }
 
  private:
-  // Near a singular matrix the integrand has steps, and their few draws carry the derivative.
-  // Followers make kinks, not steps. Far out, a step that the draws miss is small beside the
-  // gradient. Gives 0 for none.
-  static double sd_of_steps(const DrawnRow& row) {
-    return row.log_p > ghk_tuning::kFarLogP ? row.plan.least_sd() : 0;
-  }
-
   // Calls `redouble`, which gives the new noise, while that is too large and more draws may cure
   // it. `sd` is that of the integrand's steps, or 0.
   template <class F>
@@ -136,7 +134,7 @@ class Steadier {
   NoiseGauge gauge_;
   Gradient half_;
   int64_t latent_draws_ = 0;  // behind the last gradient
-  double noise_ = 0;
+  double noise_ = 0, step_sd_ = 0;
   bool noisy_ = false;
 };
 

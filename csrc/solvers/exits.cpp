@@ -94,6 +94,7 @@ void ExitSum::sum_exits(const DenseRow* rows, int count) {
     sums_[k].mass = 0;
     sums_[k].error = 0;
     sums_[k].doubts = 0;
+    sums_[k].rule = kSimulation;
     if (rows[k].gradient) sums_[k].gradient.zeros(m);
   }
   Exit exits[kLanes];
@@ -136,6 +137,7 @@ void ExitSum::add_exits(const DenseRow* rows, int count, const Exit* exits, int 
     Sum& sum = sums_[slot % count];
     const double weight = exp_full(Slim(estimate.log_p - sum.level))[0];
     sum.mass += weight;
+    sum.rule = estimate.rule;
     // No exit is likelier than the level.
     sum.error += min(weight * relative(estimate.error), 1.0);
     if (!(weight < kDoubtfulShare)) sum.doubts |= estimate.doubts;
@@ -162,8 +164,7 @@ void ExitSum::blend(DenseRow& row, const Sum& sum) const {
   const double log_q = min(0.0, sum.level + log(sum.mass)), error = in_log(sum.error / sum.mass);
   const double t = max(0.0, (exp(row.estimate.log_p) - kBlendFrom) / (kBlendTo - kBlendFrom));
   if (t >= 1) {
-    row.estimate = {log_q, error};
-    row.estimate.doubts = sum.doubts;
+    row.estimate = {log_q, error, sum.doubts, sum.rule};
     if (!row.gradient) return;
     row.gradient->zeros(row.problem->size());
     mix(*row.gradient, 0, sum.gradient, 1 / sum.mass);

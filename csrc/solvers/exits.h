@@ -28,6 +28,7 @@ class ExitSum : public DenseSolver {
   struct Sum {
     double level, mass, error;
     unsigned doubts;
+    Rule rule;
     Gradient gradient;
   };
 

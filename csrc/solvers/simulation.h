@@ -58,6 +58,8 @@ class Simulation : public DenseSolver {
     for (int k = 0; k < count && !job_.value; ++k) rows[k].estimate.doubts = 0;
     if (factored_) return;
     bool noisy = ghk_.is_noisy() || noisy_bend_;
+    // The faces' draws have the same steps, and their difference is again a pathwise gradient.
+    const bool stepped = count == 2 && ghk_.has_step_within(kSharpForBend[noisy]);
     const bool closed = job_.closed_form == kAllRows || (job_.closed_form == kNoisyRows && noisy);
     // In a deep tail the faces' logs have too few digits left.
     if (closed && rows->estimate.log_p > kDeepTail) {
@@ -66,7 +68,7 @@ class Simulation : public DenseSolver {
       const double of_faces = faces_.differentiate(rows, count, order, sections_);
       noisy = !(of_whole + of_faces < kGradientRtol * slack(job_));
     }
-    if (noisy && minds_noise(job_)) rows->estimate.doubts |= kNoisyGradient;
+    if ((noisy || stepped) && minds_noise(job_)) rows->estimate.doubts |= kNoisyGradient;
   }
 
   bool rests_on_few_draws() const { return drawn_ && ghk_.rests_on_few_draws(); }

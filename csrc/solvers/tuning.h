@@ -58,6 +58,9 @@ constexpr int64_t first_care(int64_t m) {
 }
 constexpr int64_t most_care(int64_t m) { return m <= 128 ? 64 : first_care(m); }
 constexpr double kSteadyBend = 1e-2, kNoisyBend = 0.1;
+// So is a step of the integrand with a smaller sd than these, for a gradient that is not noisy and
+// for one that is. On the rows of tools/search_wild.py, such curvatures were off many times over.
+constexpr double kSharpForBend[] = {1e-2, 8e-2};
 // A curvature may pass through 0, so it counts as at least this, in standard units.
 constexpr double kLeastBend = 0.25;
 // They keep EP up to a share of its allowance. On the rows of oracles/panels.py that took the worst

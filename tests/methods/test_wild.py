@@ -159,6 +159,26 @@ def test_a_gradient_that_noise_swamps_gives_way_to_that_of_ep(seed):
     assert search_wild.relative_gap(by_faces.gradient, found.gradient) < 0.1
 
 
+def test_curvatures_near_a_singular_matrix_are_right_or_warn():
+    """In a common variance. Quadrature's second differences are the reference."""
+    silent, step = 0, 0.05
+    for seed in [*range(30), 65, 115, 143, 147, 184, 215]:
+        lower, upper, mean, sigma = search_wild.wild_rows([seed], 6)
+
+        def log_p(scale, method="auto", box=(lower, upper, mean), sigma=sigma):
+            return tm.pmnorm(*box, scale * sigma, log=True, method=method)[0]
+
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            found = torch.autograd.functional.hessian(log_p, torch.ones(()).double())
+        if not caught:
+            values = [log_p(1 + k * step, "gassmann") for k in (-1, 0, 1)]
+            exact = np.diff(values, 2)[0] / step**2
+            assert abs(found - exact) < 0.02 * max(abs(exact), 0.25), seed
+            silent += 1
+    assert silent >= 18
+
+
 def test_auto_keeps_ep_where_the_draws_do_worse():
     rows = search_wild.wild_rows([3053], 11)
     with pytest.warns(RuntimeWarning, match="a few draws"):

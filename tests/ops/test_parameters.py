@@ -66,6 +66,14 @@ def test_a_hessian_of_ep_is_right_or_warns(m, rho, method):
         assert warned or panels.hessian_error(hessian, row.exact_derivatives()[1]) < 0.02
 
 
+def test_a_hessian_of_the_complement_by_ep_warns_too():
+    row, options = panels.cdf("autoregressive", 24, 0.92, 2), {"method": "ep", "complement": True}
+    found = tm.pmnorm_info(None, 2.0, None, row.sigma(torch.tensor(0.0)), **options)
+    assert found.method == tm.Rule.PROPAGATION
+    with pytest.warns(tm.AccuracyWarning, match="second derivatives"):
+        row.derivatives(**options)
+
+
 @pytest.mark.parametrize(("rtol", "allowed"), [(0.1, 2e-2), (1e-2, 2e-2), (1e-3, 1e-2)])
 @pytest.mark.parametrize("family", ["intercept", "loadings", "clusters"])
 def test_a_hessian_under_a_tolerance(family, rtol, allowed):

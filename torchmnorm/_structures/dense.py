@@ -34,6 +34,9 @@ from torchmnorm._structures.square import SquareForm
 
 # Keeps the step of a difference finite for a singular matrix.
 _RIDGE = 1e-8
+# Entry by entry, a move of a nearly singular matrix can look far larger than it is, and its step
+# would drown in round-off. So it counts as at most this many times its norm beside the matrix.
+_MOST_CAUTION = 100
 
 
 def _is_same(variance: Tensor, other: Tensor, covariance: Tensor) -> Tensor:
@@ -66,8 +69,11 @@ class Dense(SquareForm):
     def sensitivity(self, tangent: Tensor) -> tuple[Tensor, Tensor]:
         variances = self.variances()
         ridge = torch.diag_embed(torch.where(variances > 0, _RIDGE * variances, 1))
-        inverse_sd = torch.linalg.inv_ex(self.matrices + ridge)[0].diagonal(0, 1, 2).abs().sqrt()
-        return inverse_sd, (tangent.abs() * inverse_sd[:, None, :]).sum(2) * inverse_sd
+        inverse = torch.linalg.inv_ex(self.matrices + ridge)[0]
+        inverse_sd, relative = inverse.diagonal(0, 1, 2).abs().sqrt(), inverse @ tangent
+        by_entry = (tangent.abs() * inverse_sd[:, None, :]).sum(2) * inverse_sd
+        whole = (relative * relative.mT).sum((1, 2)).abs().sqrt()
+        return inverse_sd, by_entry.minimum(_MOST_CAUTION * whole[:, None])
 
     @classmethod
     def points_size(cls, m: int, columns: int) -> int:

@@ -49,7 +49,7 @@ def _distinct(observed: Tensor, layout: Layout) -> tuple[Tensor, Tensor, Tensor 
 
 
 def sweep_by_pattern(
-    dense: SquareForm, observed: Tensor, layout: Layout
+    dense: SquareForm, observed: Tensor, layout: Layout, what: str = "observed entries"
 ) -> tuple[tuple[Tensor, Tensor], Tensor, Tensor | None]:
     """The sweep on each distinct pattern, those patterns, and each row's number among them.
 
@@ -60,7 +60,7 @@ def sweep_by_pattern(
     swept, log_determinant = Sweep(sigma, patterns, dense.bits, False, checks.names()).call()
     if checks.validate:
         dense.check()
-        message = "the observed entries of row {row} have a singular covariance, and no density"
+        message = f"the {what} of row {{row}} have a singular covariance, and no density"
         checks.require(
             ~by_row(log_determinant, index).isnan(), message + rounding_advice(dense.bits)
         )

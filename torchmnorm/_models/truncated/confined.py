@@ -56,7 +56,9 @@ class Confined:
     def swept(self, given: Tensor) -> tuple[Tensor, Tensor]:
         """The sweep on each row's `given` components, and the log determinant of their block."""
         layout = Layout(self.dense.matrices, given)
-        (swept, log_determinant), _, index = sweep_by_pattern(self.dense, given, layout)
+        (swept, log_determinant), _, index = sweep_by_pattern(
+            self.dense, given, layout, "truncated components"
+        )
         swept = by_row(swept, index).expand(layout.n, -1, -1)
         log_determinant = by_row(log_determinant, index).expand(layout.n)
         return layout.restore(swept), layout.restore(log_determinant)

@@ -11,22 +11,14 @@ from torch import Tensor
 
 from torchmnorm._ops.box.arguments import KINDS
 from torchmnorm._ops.box.differences import every_row
+from torchmnorm._ops.box.doubts import warn_of_depth
 from torchmnorm._ops.linalg.matrices import Sweep
 from torchmnorm._ops.linalg.observed import partly_observed
-from torchmnorm._runtime.checks import warn_of_rows
 from torchmnorm._runtime.limits import MAX_CLOSED_FORM
 from torchmnorm._runtime.rows import TRUSTED, by_row, matrix_index, symmetric, total
 
 if TYPE_CHECKING:
     from torchmnorm._ops.box.probability import BoxProbability
-
-# The next derivatives are differences of terms that are |log P| times larger, and carry the
-# round-off of log P. Near a singular matrix they were measured to be off by a few percent here.
-DEEPEST = -1e6
-_TOO_DEEP = (
-    "log P is below -1e6 in row {row}, where higher derivatives, and second ones in sigma, may be "
-    "far off. Its gradient is right, so take first-order steps until the box is nearer"
-)
 
 
 def check_size(m: int) -> None:
@@ -49,7 +41,7 @@ def closed_form(box: BoxProbability, sigma: Tensor, *, with_sigma: bool) -> dict
     dense = dataclasses.replace(box, sigma=sigma, kind=KINDS["DENSE"], bits=TRUSTED, method=method)
     dense = dataclasses.replace(dense, log=True, validate=False, error=False, precise=True)
     log_p = dense.call()[0] if box.log else mean.new_zeros(n)
-    warn_of_rows((log_p < DEEPEST) & (log_p > -math.inf), _TOO_DEEP)
+    warn_of_depth(log_p)
 
     def log_box(
         lower: Tensor, upper: Tensor, mean: Tensor, sigma: Tensor, index: Tensor | None

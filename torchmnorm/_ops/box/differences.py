@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchmnorm._ops.box.doubts import warn_of_depth
 from torchmnorm._runtime.checks import warn_of_rows
 from torchmnorm._runtime.operator import Direction, Gradients
 from torchmnorm._runtime.rows import by_row, sum_like, symmetric
@@ -35,6 +36,9 @@ _TOO_DEEP = (
     "log P is below -1e10 in row {row}, where its second derivatives may be far off. Its gradient "
     "is right, so take first-order steps until the box is nearer"
 )
+# Where a component's sd is so many times that given the others, the round-off of a moved matrix
+# swamps the step in a deep tail.
+_STIFF = 1e3
 _ABSENT = {"lower": -math.inf, "upper": math.inf, "mean": 0.0}
 
 
@@ -55,6 +59,9 @@ def moves_sigma(box: BoxProbability, direction: Direction) -> Tensor:
 def _step_sizes(box: BoxProbability, x: Direction, t: Direction, log_p: Tensor) -> Tensor:
     """For each row, the power of two that moves it by about _STEP."""
     inverse_sd, strain = (by_row(v, box.index) for v in box.unpacked().sensitivity(t["sigma"]))
+    if box.is_written_out:
+        sd = by_row(box.unpacked().variances(), box.index).sqrt()
+        warn_of_depth(log_p.where(((inverse_sd * sd > _STIFF) & (strain > 0)).any(1), 0))
     growth = (log_p.nan_to_num(0, 0, 0) / -_SHALLOW).clamp(min=1).sqrt().clamp(max=_MOST_GROWTH)
     width = x["upper"] - x["lower"]
     shift = (t["lower"].abs() + t["upper"].abs() + t["mean"].abs()) * (inverse_sd / growth[:, None])

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchmnorm._ops.box.arguments import DOUBTFUL, ERROR, RULE, BoxOperator, Plan
-from torchmnorm._ops.box.closed_form import DEEPEST, check_size, closed_form
+from torchmnorm._ops.box.closed_form import check_size, closed_form
 from torchmnorm._ops.box.differences import curvature, moves_sigma
-from torchmnorm._ops.box.doubts import warn_of_propagation
+from torchmnorm._ops.box.doubts import DEEPEST, warn_of_propagation
 from torchmnorm._ops.box.scale import log_mixture
 from torchmnorm._runtime.derivatives import along
 from torchmnorm._runtime.extension import run_kernel

@@ -100,12 +100,13 @@ def test_round_trip_to_another_device(name, lazy):
         close(a.cpu(), b, 1e-4)
 
 
-def test_compiled_autograd():
+@pytest.mark.parametrize("method", ["auto", tm.Auto(0.1)], ids=str)
+def test_compiled_autograd(method):
     x, mean, sigma = inputs()
     mean, sigma = leaves(mean, sigma)
 
     def loss():
-        return (tm.pmnorm(None, x, mean, sigma) + tm.dmnorm(x, mean, sigma)).sum()
+        return (tm.pmnorm(None, x, mean, sigma, method=method) + tm.dmnorm(x, mean, sigma)).sum()
 
     expected, value = torch.autograd.grad(loss(), (mean, sigma)), loss()
     with torch._dynamo.compiled_autograd._enable(torch.compile(backend="eager", fullgraph=True)):

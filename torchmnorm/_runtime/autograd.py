@@ -49,7 +49,8 @@ def _for_curvature(operator: Operator, recorded: bool) -> tuple[Operator, Output
     The chain rule puts the error of a gradient into the Hessian, and can magnify it many times.
     `recorded` says whether plain autograd would differentiate it.
     """
-    tight = operator.tightened()
+    # Compiled autograd has no second derivatives, and cannot look into a tensor's wrappers.
+    tight = None if torch.compiler.is_dynamo_compiling() else operator.tightened()
     if tight is None:
         return None
     tensors = {name: x for name, x in tight.arguments().items() if isinstance(x, Tensor)}

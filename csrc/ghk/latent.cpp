@@ -1,6 +1,7 @@
 // The formulas are in latent.h.
 #include "ghk/latent.h"
 
+#include "linalg/power.h"
 #include "math/truncated.h"
 
 namespace tmn::TMN_TARGET {
@@ -9,6 +10,7 @@ namespace {
 using namespace ghk_tuning;
 
 constexpr int64_t kRound = kDrawsAtOnce;
+constexpr PowerMethod kPowerMethod{.steps = kPowerSteps, .offset = 6.5};
 
 enum class Factor { kUpper, kTransposed };
 
@@ -25,21 +27,6 @@ void add_triangular_product(const Square& u, Factor factor, const double* from, 
   }
 }
 
-// Of a positive definite matrix, from below, by the power method.
-double largest_eigenvalue(const Square& a, const Runtime& runtime) {
-  const int64_t room = padded(a.size);
-  Buffer<double> vector, image;
-  vector.zeros(room);
-  for (int64_t i = 0; i < a.size; ++i) vector[i] = double(i * i % 17) - 6.5;
-  double length = 0;
-  for (int step = 0; step < kPowerSteps; ++step) {
-    add_product(a, vector, image.zeros(room), runtime);
-    length = sqrt(dot(image, image, a.size));
-    for (int64_t i = 0; i < a.size; ++i) vector[i] = image[i] / length;
-  }
-  return length;
-}
-
 }  // namespace
 
 bool LatentGradient::start(const Problem& problem, const Plan& plan, const Sites* sites,
@@ -48,7 +35,8 @@ bool LatentGradient::start(const Problem& problem, const Plan& plan, const Sites
   for (int64_t i = 0; i < size_; ++i) {
     if (!(inverse_sd_[i] * inverse_sd_[i] < kMostGuidedPrecision)) return false;
   }
-  share_ = kNoiseShare / largest_eigenvalue(work_, runtime_);
+  Buffer<double> axis;
+  share_ = kNoiseShare / kPowerMethod.run(work_, axis, runtime_);
   for (int cuts = 0; !split_off_noise(share_); ++cuts, share_ *= kNoiseCut) {
     if (cuts == kMostNoiseCuts) return false;
   }

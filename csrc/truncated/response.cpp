@@ -1,6 +1,7 @@
 #include "truncated/response.h"
 
 #include "linalg/blocked.h"
+#include "linalg/power.h"
 
 namespace tmn::TMN_TARGET {
 
@@ -98,16 +99,7 @@ void Perturbation::recentre(const double* drift, Response& response) const {
 }
 
 double principal_axis(const Square& a, Buffer<double>& axis, const Runtime& runtime) {
-  Buffer<double> image;
-  axis.zeros(padded(a.size));
-  for (int64_t i = 0; i < a.size; ++i) axis[i] = double(i * i % 17) - 4.5;
-  double length = 0;
-  for (int step = 0; step < kPowerSteps; ++step) {
-    add_product(a, axis, image.zeros(padded(a.size)), runtime);
-    length = sqrt(dot(image, image, a.size));
-    for (int64_t i = 0; i < a.size; ++i) axis[i] = image[i] / length;
-  }
-  return length;
+  return PowerMethod{.steps = kPowerSteps, .offset = 4.5}.run(a, axis, runtime);
 }
 
 void Gauge::prepare(const Perturbation& f, const Runtime& runtime) {
